@@ -19,22 +19,13 @@ PLATFORMS = ("2A", "2B", "2C")
 # Every curve is sampled here, in nm.
 CURVE_WAVELENGTHS = np.arange(400.0, 2401.0)
 
-# ESA's central wavelengths for 2C, in nm.
-_CENTRES_2C = (444.2, 489, 560.6, 666.5, 707.1, 741.1, 784.7, 834.6, 865.6, 947.2, 1612, 2191.3)
-
 
 @functools.cache
 def curves(platform: str = "2A") -> Curves:
-    """ESA's curves for 2A and 2B. For 2C, those of 2A moved to its central wavelengths."""
-    if platform == "2C":
-        shifts = _CENTRES_2C - centres(curves("2A"))
-        rows = [
-            (CURVE_WAVELENGTHS + s, v) for s, v in zip(shifts, curves("2A").values, strict=True)
-        ]
-    else:
-        table = (Path(__file__).parent / "tables/sentinel2.txt").read_text().splitlines()
-        fields = [line.split()[2:] for line in table if line.startswith(platform)]
-        rows = [(float(at) + np.arange(len(v)), np.array(v, float)) for at, *v in fields]
+    """ESA's curves for the twelve bands."""
+    table = (Path(__file__).parent / "tables/sentinel2.txt").read_text().splitlines()
+    fields = [line.split()[2:] for line in table if line.startswith(platform)]
+    rows = [(float(at) + np.arange(len(v)), np.array(v, float)) for at, *v in fields]
     values = [np.interp(CURVE_WAVELENGTHS, *row, left=0, right=0) for row in rows]
     return Curves(f"Sentinel-{platform}", CURVE_WAVELENGTHS, np.stack(values))
 
