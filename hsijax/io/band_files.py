@@ -19,7 +19,7 @@ from hsijax.io.options import ReadOptions
 from hsijax.io.reflectance import to_reflectance
 from hsijax.io.scaling import Decoder
 from hsijax.io.stacks import CLOUD_CLASSES, SPECIAL_DN, band_name, no_scl
-from hsijax.sensors.sentinel2 import BANDS, BLOCKS
+from hsijax.sensors.sentinel2 import BANDS, BLOCKS, REQUIRED, in_order
 
 _NATIVE_METRES = {"SCL": 20} | {band: 10 * side for band, side in zip(BANDS, BLOCKS, strict=True)}
 _SLACK = 1.5  # how far a band's edge may lie from the 10 m grid's, in the band's own pixels
@@ -38,18 +38,20 @@ def band_images(folder: Path) -> list[Path]:
 
 
 def match_bands(name: str, paths: list[Path], options: ReadOptions) -> dict[str, Path]:
-    """The one file of each band that is needed, at its native resolution."""
+    """The one file of each band that is there, at its native resolution."""
     wanted = (*BANDS, "SCL") if options.mask_clouds else BANDS
     found = {band: [path for path in paths if band_name(path.stem) == band] for band in wanted}
-    if missing := [band for band in BANDS if not found[band]]:
+    if missing := [band for band in REQUIRED if not found[band]]:
         raise UserError(
-            f"{name} has no file for {', '.join(missing)}. A Sentinel-2 scene needs all twelve "
-            "bands, as .tif or .jp2 files with names such as B01.tif or T33UUU_B8A_20m.jp2."
+            f"{name} has no file for {', '.join(missing)}. A Sentinel-2 scene needs at least "
+            f"{', '.join(REQUIRED)}, as .tif or .jp2 files with names such as B02.tif or "
+            "T33UUU_B08_10m.jp2."
         )
     if options.mask_clouds and not found["SCL"]:
         raise no_scl(name)
     files = {}
-    for band, candidates in found.items():
+    for band in filter(found.get, wanted):
+        candidates = found[band]
         native = rf"(?<!\d){_NATIVE_METRES[band]}m"
         first, *others = [p for p in candidates if re.search(native, p.stem, re.I)] or candidates
         if others:
@@ -79,10 +81,11 @@ def stack_bands(
     files: Mapping[str, str | Path],
     scaling: Mapping[str, tuple[float, float]] | None = None,
 ) -> Scene:
-    """The twelve bands on the grid of B02, without clouds if `files` has SCL.
+    """The bands on the grid of B02, without clouds if `files` has SCL.
 
     `scaling` gives each band's scale and offset, in place of its file's tags.
     """
+    bands = in_order(list(files))
     with contextlib.ExitStack() as stack:
         datasets = {
             band: stack.enter_context(contextlib.closing(gdal.open_dataset(file)))
@@ -97,31 +100,32 @@ def stack_bands(
             )
             for band, dataset in datasets.items()
         }
-        encodings = [layers[band].decode.encoding for band in BANDS]
+        encodings = [layers[band].decode.encoding for band in bands]
         if len({(e.scale == 1, e.offset == 0) for e in encodings}) > 1 and scaling is None:
             raise UserError(
                 f"{name}: some band files have a scale or offset tag and others do not. "
-                "Export all twelve in the same way."
+                "Export all of them in the same way."
             )
         if len({np.dtype(e.dtype).kind == "f" for e in encodings}) > 1:
             raise UserError(
                 f"{name}: some band files hold integers and others floats, perhaps in other "
-                "units. Export all twelve in the same way."
+                "units. Export all of them in the same way."
             )
         gdal.bound_cache(list(datasets.values()))
         close = stack.pop_all().close
 
-    def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns 12"]:
-        planes = np.stack([layers[band].read(rows, columns) for band in BANDS])
+    def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
+        planes = np.stack([layers[band].read(rows, columns) for band in bands])
         if "SCL" in layers:
             planes[:, np.isin(layers["SCL"].read(rows, columns), CLOUD_CLASSES)] = np.nan
         return np.moveaxis(planes, 0, -1)
 
     return Scene(
-        (grid.height, grid.width, len(BANDS)),
+        (grid.height, grid.width, len(bands)),
         name,
         window,
         close,
+        band_names=bands,
         crs=grid.crs or None,
         transform=gdal.transform_of(grid),
         encoding=layers["B02"].decode.encoding,

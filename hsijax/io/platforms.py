@@ -13,22 +13,23 @@ from hsijax.sensors import sentinel2
 
 logger = logging.getLogger(__name__)
 
-# Marks a written file as the twelve bands in reflectance, and names their platform.
+# Marks a written file as Sentinel-2 reflectance, and names their platform.
 PLATFORM_TAG = "hsijax_platform"
 
 
 def platform_of(image: Metadata) -> str | None:
-    """The platform of an image that is the twelve bands in reflectance. None for any other."""
-    if image.curves is None or image.band_names != sentinel2.BANDS:
+    """The platform of an image that is Sentinel-2's bands in reflectance. None for any other."""
+    names = image.band_names or ()
+    if image.curves is None or not _is_standard(names) or len(image.curves.values) != len(names):
         return None
     match = re.fullmatch(r"Sentinel-(2[A-Z])", image.curves.name)
     return match[1] if match else None
 
 
 def tagged_curves(tag: str | None, band_names: Sequence[str] | None) -> Curves | None:
-    """The curves that a file's `PLATFORM_TAG` stands for, while its bands are still the twelve."""
-    if tag in sentinel2.PLATFORMS and tuple(band_names or ()) == sentinel2.BANDS:
-        return sentinel2.curves(tag)
+    """The curves that a file's `PLATFORM_TAG` stands for, while its bands are Sentinel-2's."""
+    if tag in sentinel2.PLATFORMS and band_names and _is_standard(band_names):
+        return sentinel2.only(sentinel2.curves(tag), band_names)
     return None
 
 
@@ -66,18 +67,22 @@ def check_l1c(name: str, options: ReadOptions) -> None:
 
 
 def with_sensor(scene: Scene, curves: Curves) -> Scene:
-    """Marks twelve bands of reflectance as ready."""
+    """Marks named bands of reflectance as ready, given the curves of all twelve."""
+    curves = sentinel2.only(curves, scene.band_names or ())
     if scene.transform is not None and scene.crs is not None and scene.crs.is_projected:
         metres = abs(scene.transform.determinant) ** 0.5 * scene.crs.linear_units_factor[1]
         if not 7 < metres < 15:
             logger.warning("%s has pixels of %.3g m, not Sentinel-2's 10 m.", scene.name, metres)
     return dataclasses.replace(
         scene,
-        band_names=sentinel2.BANDS,
         wavelengths=sentinel2.centres(curves),
         fwhm=sentinel2.widths(curves),
         curves=curves,
     )
+
+
+def _is_standard(names: Sequence[str]) -> bool:
+    return tuple(names) == sentinel2.in_order(names) and set(sentinel2.REQUIRED) <= set(names)
 
 
 def _own_names(name: str, file_name: str) -> str:

@@ -43,7 +43,7 @@ def read(path: str | Path, **options: Any) -> Cube:
 def open_scene(path: str | Path, options: ReadOptions = NO_OPTIONS) -> Scene:
     """An image to read in windows.
 
-    A Sentinel-2 product or band folder comes as its twelve bands in reflectance, and so does a
+    A Sentinel-2 product or band folder comes as its bands in reflectance, and so does a
     stack that is given an option that only Sentinel-2 has. Anything else comes as stored.
     """
     return _open(
@@ -52,7 +52,7 @@ def open_scene(path: str | Path, options: ReadOptions = NO_OPTIONS) -> Scene:
 
 
 def open_sentinel2(path: str | Path, options: ReadOptions = NO_OPTIONS) -> Scene:
-    """A product, band folder or stack as the twelve bands in reflectance."""
+    """A product, band folder or stack as Sentinel-2's bands in reflectance."""
     return _open(Path(path).expanduser(), options, sentinel2=True)
 
 

@@ -20,7 +20,7 @@ _PATCHES, _PATCH_SIDE = 4, 96  # the sample is a grid of 4 x 4 patches
 
 
 def to_reflectance(scene: Scene, options: ReadOptions, file_name: str = "") -> Scene:
-    """Twelve bands, with their platform, scaled by their tags, else the options, else a default."""
+    """Named bands, with their platform, scaled by their tags, else the options, else a default."""
     old, sample = scene.encoding or Encoding(), _sample(scene)
     origin = "as given" if old.scale == 1 else "by its tags"
     if old.scale == 1 and options.scale is None:

@@ -43,7 +43,7 @@ def product_around(folder: Path) -> Path | None:
 
 
 def open_product(path: Path, options: ReadOptions) -> Scene:
-    """The twelve bands in reflectance, as the XML describes them."""
+    """The bands in reflectance, as the XML describes them."""
     name = str(path)
     is_zip = path.suffix.lower() == ".zip" and path.is_file()
     xml, images = _read_zip(path) if is_zip else _read_folder(path)

@@ -1,4 +1,4 @@
-"""Interprets a stack of bands as Sentinel-2's twelve, in reflectance."""
+"""Interprets a stack of bands as Sentinel-2's, in reflectance."""
 
 import dataclasses
 import logging
@@ -14,7 +14,7 @@ from hsijax.io.options import NO_OPTIONS, ReadOptions, flag
 from hsijax.io.reflectance import to_reflectance
 from hsijax.io.scaling import check_scaling
 from hsijax.sensors import sentinel2
-from hsijax.sensors.sentinel2 import BANDS
+from hsijax.sensors.sentinel2 import BANDS, REQUIRED
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ def band_name(text: str) -> str | None:
 
 
 def as_sentinel2(scene: Scene, options: ReadOptions = NO_OPTIONS) -> Scene:
-    """The twelve standard bands in reflectance. A scene that is already so passes through."""
+    """Sentinel-2's bands in order and in reflectance. A scene that is already so passes through."""
     if platform := platforms.platform_of(scene):
         encoding = scene.encoding or Encoding()
         platforms.check_platform(scene.name, platform, options)
@@ -66,14 +66,14 @@ def no_scl(name: str) -> UserError:
 
 
 def _names(scene: Scene, options: ReadOptions) -> list[str | None]:
-    """What each band of the stack is. Each of the twelve appears once."""
+    """What each band of the stack is. None of the twelve appears twice."""
     count = scene.shape[2]
     remedy = f"name them in file order, as in {flag('bands')}={','.join(BANDS)}"
-    if count <= 4:
+    if count < len(REQUIRED):
         raise UserError(
-            f"{scene.name} has {count} band{'s' * (count > 1)}, and Sentinel-2's twelve are "
-            "needed. Give the Level-2A product (.zip or .SAFE), a folder with one file per band, "
-            "or a stack of all twelve. For an RGB picture use --config=inss."
+            f"{scene.name} has {count} band{'s' * (count > 1)}, and at least {', '.join(REQUIRED)} "
+            "are needed. Give the Level-2A product (.zip or .SAFE), a folder with one file per "
+            "band, or a stack of the bands. For an RGB picture use --config=inss."
         )
     given = scene.band_names or () if options.bands is None else options.bands.split(",")
     names = [band_name(name) for name in given]
@@ -88,17 +88,17 @@ def _names(scene: Scene, options: ReadOptions) -> list[str | None]:
             logger.warning("%s: %s replaces its own band names.", scene.name, flag("bands"))
     elif len(set(names) - {None}) < 2:
         names = _unnamed(scene, remedy)
-    if missing := [band for band in BANDS if band not in names]:
+    if missing := [band for band in REQUIRED if band not in names]:
         raise UserError(
-            f"{scene.name} lacks {', '.join(missing)}. Export all twelve Level-2A bands, or if "
-            f"they are there, {remedy}."
+            f"{scene.name} lacks {', '.join(missing)}. Export at least {', '.join(REQUIRED)}, or "
+            f"if they are there, {remedy}."
         )
     if repeated := [band for band in BANDS if names.count(band) > 1]:
         raise UserError(
             f"{scene.name} has {repeated[0]} twice. Keep one date's bands, or {remedy}."
         )
-    if count > len(BANDS):
-        logger.info("%s: extra bands dropped: %d.", scene.name, count - len(BANDS))
+    if extra := count - len(sentinel2.in_order(names)):
+        logger.info("%s: extra bands dropped: %d.", scene.name, extra)
     return names
 
 
@@ -118,15 +118,16 @@ def _unnamed(scene: Scene, remedy: str) -> list[str | None]:
 
 
 def _select(scene: Scene, names: list[str | None], options: ReadOptions) -> Scene:
-    """The twelve bands in order, without special values or, if asked, clouds."""
+    """Sentinel-2's bands in order, without special values or, if asked, clouds."""
     if options.mask_clouds and "SCL" not in names:
         raise no_scl(scene.name)
-    order = [names.index(band) for band in BANDS]
+    bands = sentinel2.in_order(names)
+    order = [names.index(band) for band in bands]
     encoding = scene.encoding or Encoding()
 
-    def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns 12"]:
+    def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
         stack = scene.window(rows, columns)
-        values = stack.copy() if names == list(BANDS) else stack.take(order, axis=-1)
+        values = stack.copy() if names == list(bands) else stack.take(order, axis=-1)
         if np.dtype(encoding.dtype).kind in "iu":
             values[_stored_as(values, SPECIAL_DN, encoding)] = np.nan
         if options.mask_clouds:
@@ -135,7 +136,8 @@ def _select(scene: Scene, names: list[str | None], options: ReadOptions) -> Scen
             values[cloudy] = np.nan
         return values
 
-    return dataclasses.replace(scene, shape=(*scene.shape[:2], len(BANDS)), window=window)
+    shape = (*scene.shape[:2], len(bands))
+    return dataclasses.replace(scene, shape=shape, window=window, band_names=bands)
 
 
 def _stored_as(

@@ -1,6 +1,8 @@
 """Sentinel-2's twelve Level-2A bands and their response curves."""
 
+import dataclasses
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,9 @@ BANDS = ("B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B09", "
 # The side of each band's pixel, in 10 m pixels, and the bands of each size.
 BLOCKS = (6, 1, 1, 1, 2, 2, 2, 1, 2, 6, 2, 2)
 BANDS_10M, BANDS_20M, BANDS_60M = (np.flatnonzero(np.equal(BLOCKS, side)) for side in (1, 2, 6))
+
+# A scene is Sentinel-2 if it has these. Any of the others may be missing.
+REQUIRED = tuple(BANDS[band] for band in BANDS_10M)
 
 PLATFORMS = ("2A", "2B", "2C")
 
@@ -28,6 +33,18 @@ def curves(platform: str = "2A") -> Curves:
     rows = [(float(at) + np.arange(len(v)), np.array(v, float)) for at, *v in fields]
     values = [np.interp(CURVE_WAVELENGTHS, *row, left=0, right=0) for row in rows]
     return Curves(f"Sentinel-{platform}", CURVE_WAVELENGTHS, np.stack(values))
+
+
+def in_order(names: Sequence[str | None]) -> tuple[str, ...]:
+    """Those of the twelve bands that are among the names, in the standard order."""
+    return tuple(band for band in BANDS if band in names)
+
+
+def only(sensor: Curves, bands: Sequence[str]) -> Curves:
+    """The curves of some of the twelve bands."""
+    if tuple(bands) == BANDS:
+        return sensor
+    return dataclasses.replace(sensor, values=sensor.values[[BANDS.index(b) for b in bands]])
 
 
 def centres(sensor: Curves) -> Float[np.ndarray, " bands"]:

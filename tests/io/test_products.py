@@ -142,9 +142,15 @@ def test_bands_that_do_not_belong_together_are_refused(tmp_path, name, keywords,
         io.read(tmp_path)
 
 
-def test_a_missing_band_is_named(tmp_path):
-    (band_folder(tmp_path) / "B8A.tif").unlink()
-    with pytest.raises(UserError, match="no file for B8A"):
+def test_only_the_10_m_bands_are_required(tmp_path):
+    whole = io.read(band_folder(tmp_path))
+    (tmp_path / "B8A.tif").unlink()
+    part = io.read(tmp_path)
+    assert part.band_names == whole.band_names[:8] + whole.band_names[9:]
+    np.testing.assert_array_equal(part.data, np.delete(whole.data, 8, axis=-1))
+    np.testing.assert_array_equal(part.wavelengths, np.delete(whole.wavelengths, 8))
+    (tmp_path / "B08.tif").unlink()
+    with pytest.raises(UserError, match="no file for B08"):
         io.read(tmp_path)
 
 

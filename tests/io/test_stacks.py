@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from hsijax import io
 from hsijax.cube import Cube, Scene
 from hsijax.errors import UserError
-from hsijax.sensors.sentinel2 import BANDS
+from hsijax.sensors.sentinel2 import BANDS, curves
 from tests.io.products import digital_numbers, on_10m_grid, write_raster
 
 DN = on_10m_grid(digital_numbers())
@@ -85,13 +85,26 @@ def test_bands_are_matched_by_name(tmp_path):
     assert_allclose(load(named, mask_clouds=True).data, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("suffix", ["tif", "img", "npz"])
+@pytest.mark.parametrize("order", [[11, 10, 8, 7, 6, 5, 4, 3, 2, 1], [3, 2, 1, 7]])
+def test_a_stack_may_lack_coarse_bands_and_is_saved_so(tmp_path, order, suffix):
+    names = ",".join(BANDS[band] for band in order)
+    cube = load(stack(tmp_path, DN[..., order]), bands=names, platform="2B")
+    io.write(tmp_path / f"saved.{suffix}", cube)
+    for each in (cube, load(tmp_path / f"saved.{suffix}")):
+        assert each.band_names == tuple(BANDS[band] for band in sorted(order))
+        assert_allclose(each.data, DN[..., sorted(order)] / 1e4, rtol=1e-6)
+        assert_array_equal(each.curves.values, curves("2B").values[sorted(order)])
+
+
 @pytest.mark.parametrize(
     ("count", "options", "cause"),
     [
-        (3, {}, "twelve are needed"),
+        (3, {}, "at least B02, B03, B04, B08 are needed"),
         (11, {}, "--config.input.bands"),
         (13, {}, "--config.input.bands"),
-        (11, {"bands": ",".join(BANDS[:8] + BANDS[9:])}, "lacks B8A"),
+        (11, {"bands": ",".join(BANDS[:7] + BANDS[8:])}, "lacks B08"),
+        (4, {}, "--config.input.bands"),
         (13, {"bands": ",".join(BANDS)}, "names 12"),
         (13, {"bands": ",".join(BANDS) + ",B2"}, "B02 twice"),
         (12, {"mask_clouds": True}, "no SCL"),
