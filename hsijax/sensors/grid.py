@@ -4,15 +4,16 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from hsijax.cube import Scene
 from hsijax.sensors.blocks import block_copy, block_mean
-from hsijax.sensors.sentinel2 import BANDS_10M, BANDS_20M, BANDS_60M
+from hsijax.sensors.sentinel2 import BANDS, BANDS_10M, BANDS_20M, BANDS_60M
 
 Bands = Float[np.ndarray, "rows columns 12"]
 
 _SAMPLE = 192  # The side of the windows that `find_grid` looks at.
+_ALL = np.ones(len(BANDS), bool)
 
 
 class Grid(NamedTuple):
@@ -27,6 +28,37 @@ class Grid(NamedTuple):
     bilinear: bool
 
 
+def in_twelve_bands(
+    window: Float[np.ndarray, "rows columns bands"], names: tuple[str, ...] | None
+) -> Bands:
+    """Sentinel-2's bands in their places, with no data in those that are not named."""
+    if window.shape[-1] == len(BANDS):
+        return window
+    bands = np.full((*window.shape[:2], len(BANDS)), np.nan, np.float32)
+    bands[..., np.isin(BANDS, names or ())] = window
+    return bands
+
+
+def with_twelve_bands(scene: Scene) -> Scene:
+    """The scene's values as `in_twelve_bands` gives them."""
+    return Scene(
+        (*scene.shape[:2], len(BANDS)),
+        scene.name,
+        lambda rows, columns: in_twelve_bands(scene.window(rows, columns), scene.band_names),
+    )
+
+
+def aligned(scene: Scene, phase: tuple[int, int]) -> Scene:
+    """The scene from its first whole 60 m pixel on."""
+    (rows, columns, bands), (top, left) = scene.shape, phase
+
+    def window(down: slice, across: slice) -> np.ndarray:
+        down = slice(down.start + top, down.stop + top)
+        return scene.window(down, slice(across.start + left, across.stop + left))
+
+    return Scene((max(rows - top, 0), max(columns - left, 0), bands), scene.name, window)
+
+
 def find_grid(scene: Scene) -> Grid:
     """Reads the grid from the values, since a crop or an export does not record it."""
     windows = _textured_windows(scene)
@@ -37,11 +69,14 @@ def find_grid(scene: Scene) -> Grid:
     return Grid((row, column), bool(0 < third < 0.2 * first))
 
 
-def restore_blocks(window: Bands, bilinear: bool) -> Bands:
+def restore_blocks(window: Bands, bilinear: bool, present: Bool[np.ndarray, " 12"] = _ALL) -> Bands:
     """A window of whole 60 m pixels with no gaps, whose block means are the sensor's values.
 
     A block that is partly missing keeps the mean of the rest. Other gaps take the nearest value.
+    Bands that are not `present` become zero.
     """
+    if not present.all():
+        window = np.where(present, window, 0)
     if not bilinear and np.isfinite(window).all():
         return window
     restored = np.empty_like(window)
@@ -67,7 +102,7 @@ def _textured_windows(scene: Scene) -> list[Bands]:
     windows, edges = [], 0
     for rows, columns in itertools.product(*spans):
         windows.append(scene.window(rows, columns))
-        edges += int((np.abs(np.diff(windows[-1][..., BANDS_20M[0]])) > 0).sum())
+        edges += int((np.abs(np.diff(windows[-1][..., BANDS_20M], axis=1)) > 0).sum((0, 1)).max())
         if edges > 2000:
             break
     return windows

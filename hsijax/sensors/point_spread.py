@@ -31,7 +31,7 @@ class PointSpread:
         length, radius = size * self.scale, math.ceil(3 * self.sigma)
         offsets = np.arange(-radius, radius + 1)
         bell = np.exp(-0.5 * (offsets / self.sigma) ** 2)
-        blur = _mirrored(np.arange(length)[:, None] + offsets, bell / bell.sum(), length)
+        blur = mirrored(np.arange(length)[:, None] + offsets, bell / bell.sum(), length)
         return _keys((np.arange(size) + 0.5) * self.scale - 0.5, length) @ blur
 
     def interpolate(self, coarse: Image) -> Image:
@@ -55,14 +55,18 @@ def separable(rows: np.ndarray, columns: np.ndarray, image: Image) -> Image:
 
 
 def _keys(positions: Float[np.ndarray, " count"], length: int) -> Float[np.ndarray, "count length"]:
-    """Samples a line by Keys' cubic convolution, with a = -0.5."""
+    """Samples a line by Keys' cubic convolution."""
     taps = np.floor(positions).astype(int)[:, None] + np.arange(-1, 3)
-    distance = np.abs(taps - positions[:, None])
-    near, far = np.polyval([1.5, -2.5, 0, 1], distance), np.polyval([-0.5, 2.5, -4, 2], distance)
-    return _mirrored(taps, np.where(distance <= 1, near, far), length)
+    return mirrored(taps, cubic(taps - positions[:, None]), length)
 
 
-def _mirrored(taps: np.ndarray, weights: np.ndarray, length: int) -> np.ndarray:
+def cubic(offsets: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """Keys' kernel, with a = -0.5, for offsets of up to 2."""
+    x = np.abs(offsets)
+    return np.where(x <= 1, (1.5 * x - 2.5) * x * x + 1, ((-0.5 * x + 2.5) * x - 4) * x + 2)
+
+
+def mirrored(taps: np.ndarray, weights: np.ndarray, length: int) -> np.ndarray:
     """A matrix with a row of weights for each row of taps, folded back at the line's ends."""
     folded = taps % (2 * length)
     matrix = np.zeros((len(taps), length))
