@@ -15,13 +15,14 @@ from hsijax.config import base
 
 def get_config(preset: str = "") -> ConfigDict:
     config = base("cos2a")
+    config.edition = 2
     config.steps = 1500
     config.optimizer.update(name="muon", learning_rate=1e-2, betas=(0.9, 0.99), schedule="cosine")
     config.model = {
         "kind": "subspace",
         "rank": 24,
         "sharpener_width": 32,
-        "sharpener_stages": 2,
+        "sharpener_stages": 1,
         "sharpener_depth": 1,
         "lift_width": 64,
         "lift_depth": 3,
@@ -30,17 +31,18 @@ def get_config(preset: str = "") -> ConfigDict:
     # data.train and data.eval take a folder of cubes or of pairs. Left empty, scenes are simulated.
     config.data.crop = 36
     config.data.response = "curves"  # ESA's, or the paper's "average"
-    config.data.flawed_share = (
-        0.2  # of simulated Sentinel-2 has real flaws; with 0, no noise either
-    )
+    config.data.flawed_share = 0.8  # has a real product's flaws; with 0, no noise either
     config.data.calibrate = False  # scales each reference pixel of a pair to Sentinel-2's light
     config.data.library = ""  # more spectra for simulated scenes
+    config.data.spectra = ""  # a folder of libraries of real image pixels, for the same
     config.data.photographs = ""  # a folder of images to lay simulated scenes out from
-    config.data.sentinel2 = ""  # a folder of real scenes to learn the sharpening from
-    config.data.sentinel2_share = 0.15
+    config.data.sentinel2 = ""  # a folder of real scenes to learn from
+    config.data.sentinel2_share = 0.3
     config.data.survey = 512  # examples that the subspace is fitted to
 
     config.predict = {
+        "blur": (),  # of the coarse bands, in 10 m pixels. Left empty, it is estimated.
+        "shift": (),  # the same for how far down and to the right they lie
         "convex": True,
         "uncertainty": False,  # writes a second raster
         "error_scale": 2.0,  # from the expected error on simulated scenes to that on real ones
@@ -63,3 +65,13 @@ def get_config(preset: str = "") -> ConfigDict:
         config.model.update(sharpener_width=8, sharpener_stages=1, lift_width=16)
         config.data.update(crop=12, survey=64)
     return config
+
+
+def earlier_defaults(edition: int, preset: str) -> dict[str, object]:
+    """Where edition 1 differs. A run resumes under the defaults that it began with."""
+    earlier: dict[str, object] = {"data.sentinel2_share": 0.15}
+    if preset != "paper":
+        earlier["data.flawed_share"] = 0.2
+    if not preset:
+        earlier["model.sharpener_stages"] = 2
+    return earlier

@@ -18,6 +18,7 @@ from hsijax import config as configs
 from hsijax.data import folders
 from hsijax.main import _tune_process
 from hsijax.methods.cos2a import pairs, training
+from hsijax.methods.cos2a.task import subspace_task
 
 SCENES, SIDE = 2, 384
 BATCHES, READERS = 40, (1, 2)
@@ -40,7 +41,7 @@ def batches(data: Path) -> None:
         seconds = time.perf_counter() - start
         print(f"Prepared {SCENES} scenes of {SIDE} x {SIDE} x 172 in {seconds:.1f} s.")
 
-        held = training.subspace_task(config, pairs.from_folder(config, places["Dataset"]))
+        held = subspace_task(config, pairs.from_folder(config, places["Dataset"]))
         paper = configs.load("cos2a:paper", {"data.crop": config.data.crop})
         published = training.published_task(paper, pairs.from_folder(paper, places["Dataset"]))
         for name, task in (("default", held), ("published", published)):
@@ -76,7 +77,7 @@ def _step_seconds(task, batch_size: int) -> float:
 def _rates(config, place: Path, on_disk: bool) -> list[str]:
     """Whole examples, with Sentinel-2 simulated from each crop, as the loop reads them."""
     with mock.patch.object(folders, "MEMORY_BUDGET", 0 if on_disk else folders.MEMORY_BUDGET):
-        task = training.subspace_task(config, pairs.from_folder(config, place))
+        task = subspace_task(config, pairs.from_folder(config, place))
     stream, rates = task.examples[: BATCHES * config.batch_size].batch(config.batch_size), []
     for readers in READERS:
         _evict(place)

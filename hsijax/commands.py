@@ -32,10 +32,7 @@ _GENERATOR_FLAGS = _FLAGS | {"predict": (("weights", "output"), ())}
 
 
 def run(flags: argparse.Namespace) -> None:
-    if flags.config:
-        config = configs.load(flags.config, flags.overrides)
-    else:
-        config = configs.override(configs.base("inspect"), flags.overrides)
+    config = _config(flags)
     if methods.generates(config) and flags.mode == "predict" and flags.input:
         raise UserError(
             f"{config.method} draws new cubes, and takes no --input. Train it with "
@@ -113,6 +110,23 @@ def inspect(flags: argparse.Namespace, config: ConfigDict) -> None:
 
 def prepare(flags: argparse.Namespace, config: ConfigDict) -> None:
     folders.prepare(flags.input, flags.output, io.ReadOptions(**config.input), flags.overwrite)
+
+
+def _config(flags: argparse.Namespace) -> ConfigDict:
+    """A run keeps the defaults that it began with."""
+    if not flags.config:
+        return configs.override(configs.base("inspect"), flags.overrides)
+    config = configs.load(flags.config, flags.overrides)
+    in_a_run = flags.mode == "train" or (flags.mode == "eval" and not flags.weights)
+    workdir = flags.workdir or (workdirs.default(config) if in_a_run else None)
+    if workdir and (edition := workdirs.earlier_edition(workdir, config)):
+        log.info(
+            "%s began under edition %d of the defaults, and keeps it. For edition %d, choose "
+            "another --workdir.",
+            *(workdir, edition, config.edition),
+        )
+        return configs.load(flags.config, {"edition": edition} | flags.overrides)
+    return config
 
 
 def _generate(flags: argparse.Namespace, config: ConfigDict) -> None:

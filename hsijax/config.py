@@ -27,6 +27,7 @@ def base(method: str) -> ConfigDict:
     return ConfigDict({
         "method": method,
         "preset": "",
+        "edition": 1,
         "seed": 0,
         "steps": 1,
         "batch_size": 8,
@@ -80,7 +81,22 @@ def load(spec: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
     if preset not in ("", *PRESETS) and config.to_dict() == get_config("").to_dict():
         raise UserError(f"{name} has no preset '{preset}'. Use :paper, :smoke or none.")
     config.preset = preset
-    return override(config.lock(), overrides or {})
+    overrides = dict(overrides or {})
+    if "edition" in overrides:
+        _take_edition(config, overrides["edition"])
+    return override(config.lock(), overrides)
+
+
+def _take_edition(config: ConfigDict, edition: Any) -> None:
+    """Sets the keys that are at their built-in default back to that of an earlier edition."""
+    latest = config.edition
+    override(config, {"edition": edition})
+    require(config, "edition", 1 <= config.edition <= latest, f"from 1 to {latest}")
+    if config.edition < latest:
+        module = runpy.run_path(str(_BUILT_IN / f"{config.method}.py"))
+        today = module["get_config"](config.preset)
+        earlier = module["earlier_defaults"](config.edition, config.preset)
+        override(config, {key: earlier[key] for key in earlier if config[key] == today[key]})
 
 
 def override(config: ConfigDict, overrides: Mapping[str, Any]) -> ConfigDict:
@@ -138,6 +154,8 @@ def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
 def _convert(value: Any, kind: type) -> Any:
     if isinstance(value, Path) or (isinstance(value, str) and value.startswith("~/")):
         return str(Path(value).expanduser())
+    if kind is tuple and isinstance(value, int | float):
+        return (value,)
     if not isinstance(value, str) or kind is str:
         return tuple(value) if isinstance(value, list) else value
     if kind is bool:

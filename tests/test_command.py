@@ -25,7 +25,10 @@ def folder(tmp_path, monkeypatch):
     ("arguments", "remedy"),
     [
         ("--input=absent.tif --output=out.tif", "absent.tif does not exist. Check the path"),
-        ("--input=rgb.tif --output=out.tif", "a stack of all twelve"),
+        ("--input=rgb.tif --output=out.tif", "or a stack of the bands"),
+        ("--input=scene.tif --output=out.tif --config.predict.blur=1,2", "a sigma from 0 to 6"),
+        ("--input=scene.tif --output=out.tif --config.predict.shift=1", "down,right within 10"),
+        ("--config.edition=3", "from 1 to 2"),
         ("--config.stepz=3", "Did you mean --config.steps?"),
         ("--input=scene.tif --output=old.tif", "old.tif exists. Add --overwrite"),
         ("--input=scene.tif --output=scene.tif --overwrite", "would replace the input"),

@@ -18,6 +18,13 @@ def random_crop(
     rng: np.random.Generator, scene: Scene, size: int, grid: int = 1
 ) -> Float[np.ndarray, "size size bands"]:
     """A square with no gaps that starts on a multiple of `grid`, flipped and turned at random."""
+    return turned_crop(rng, scene, size, grid)[0]
+
+
+def turned_crop(
+    rng: np.random.Generator, scene: Scene, size: int, grid: int = 1
+) -> tuple[Float[np.ndarray, "size size bands"], Float[np.ndarray, "2 2"]]:
+    """A `random_crop`, and the matrix that takes a step (down, right) in the scene to one in it."""
     rows, columns, _ = scene.shape
     if size > min(rows, columns):
         raise UserError(
@@ -29,8 +36,9 @@ def random_crop(
         top, left = (grid * int(rng.integers((n - size) // grid + 1)) for n in (rows, columns))
         crop = scene.window(slice(top, top + size), slice(left, left + size))
         if np.isfinite(crop).all():
-            crop = np.rot90(crop, int(rng.integers(4)))
-            return crop[::-1] if rng.random() < 0.5 else crop
+            turns, way = int(rng.integers(4)), -1 if rng.random() < 0.5 else 1
+            turn = np.diag([way, 1]) @ np.linalg.matrix_power([[0, -1], [1, 0]], turns)
+            return np.rot90(crop, turns)[::way], turn
         empty &= ~np.isfinite(crop).any(axis=(0, 1))
     _refuse_empty_bands(scene, empty)
     raise UserError(

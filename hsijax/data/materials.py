@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import importlib.util
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Float
 from hsijax import io
 from hsijax.data import optics
 from hsijax.data.optics import Spectra, Wavelengths
+from hsijax.errors import UserError
 from hsijax.sensors.spectral import nearest_bands, smooth_covariance
 
 KINDS = ("vegetation", "dry", "soil", "built", "water", "snow", "other")
@@ -22,6 +24,9 @@ _EARTHLIB_KINDS = {
     "bare": "soil",
     "built": "built",
 }
+
+# Where oxygen, water vapour and carbon dioxide absorb, in nm.
+_GASES = np.array([(755, 772), (808, 838), (890, 995), (1085, 1195), (1320, 1490), (1770, 2080)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,8 +63,13 @@ class Materials:
         return group[rng.integers(len(group))]
 
 
-def load(wavelengths: Wavelengths, library: io.Library | None = None) -> Materials:
-    """earthlib's spectra, modelled water, snow and cloud, and those of another library if given."""
+def load(
+    wavelengths: Wavelengths, library: io.Library | None = None, pixels: Sequence[io.Library] = ()
+) -> Materials:
+    """earthlib's spectra and modelled water, snow and cloud, with any others that are given.
+
+    A `library` was measured on the ground, and `pixels` through the air.
+    """
     rng = np.random.default_rng(0)
     groups: dict[str, list[Spectra]] = {kind: [] for kind in KINDS}
     groups["water"].append(optics.water(rng, 2000, wavelengths))
@@ -69,8 +79,19 @@ def load(wavelengths: Wavelengths, library: io.Library | None = None) -> Materia
     for label, kind in _EARTHLIB_KINDS.items():
         groups[kind].append(_usable(spectra[labels == label]))
     groups["other"].append(_usable(spectra))
-    if library is not None:
-        for kind, found in _sort(library, wavelengths).items():
+    others = [] if library is None else [_measured(library, wavelengths)]
+    if pixels:
+        sets = [_measured(each, wavelengths) for each in pixels]
+        if not all(map(len, sets)):
+            raise UserError(
+                f"A library of pixels has no positive spectrum from {wavelengths.min():.0f} to "
+                f"{wavelengths.max():.0f} nm. Leave it out of --config.data.spectra."
+            )
+        shape = max(map(len, sets)), len(wavelengths)  # They make one group, in equal shares.
+        pooled = np.vstack([np.resize(each, shape) for each in sets])
+        others.append(_cleaned(pooled, _usable(spectra), wavelengths))
+    for each in others:
+        for kind, found in _sort(each, wavelengths).items():
             groups[kind] += [found] if len(found) else []
     return Materials(wavelengths, groups, _wiggles(wavelengths))
 
@@ -85,11 +106,31 @@ def earthlib(wavelengths: Wavelengths) -> tuple[Spectra, np.ndarray]:
     return io.read_library(folder / "spectra.sli").resample(wavelengths), labels
 
 
-def _sort(library: io.Library, wavelengths: Wavelengths) -> dict[str, Spectra]:
-    """Tells plants and snow from the rest by their spectra, since libraries name things freely."""
+def _measured(library: io.Library, wavelengths: Wavelengths) -> Spectra:
+    """The spectra that cover these wavelengths."""
+    spectra = library.resample(wavelengths)
     assert library.wavelengths is not None
     measured = np.isfinite(library.spectra)[:, nearest_bands(library.wavelengths, wavelengths)]
-    spectra = _usable(library.resample(wavelengths)[measured.mean(axis=1) > 0.85])
+    return _usable(spectra[measured.mean(axis=1) > 0.85])
+
+
+def _cleaned(pixels: Spectra, ground: Spectra, wavelengths: Wavelengths) -> Spectra:
+    """Takes from image pixels what atmospheric correction left in them.
+
+    A pixel becomes its most likely value under the statistics of spectra measured on the `ground`.
+    Its bands count for little where gases absorb, so a leaf's own absorption there is inferred
+    from the rest of its spectrum.
+    """
+    in_gas = ((_GASES[:, :1] < wavelengths) & (wavelengths < _GASES[:, 1:])).any(axis=0)
+    shapes = ground / ground.mean(axis=1, keepdims=True)
+    covariance = shapes.T @ shapes / len(shapes) + 0.01 * smooth_covariance(wavelengths, 0.4)
+    noise = np.diag(np.where(in_gas, 1.0, 0.02) ** 2)
+    gain = np.linalg.solve(covariance + noise, covariance)
+    return np.maximum(pixels @ gain, 1e-3).astype(np.float32)
+
+
+def _sort(spectra: Spectra, wavelengths: Wavelengths) -> dict[str, Spectra]:
+    """Tells plants and snow from the rest by their spectra, since libraries name things freely."""
     green, red, edge, near, wet, short, far = spectra[
         :, nearest_bands(wavelengths, np.array([550, 675, 750, 860, 1460, 1650, 2200]))
     ].T

@@ -1,11 +1,15 @@
 """Simple methods that a learned one has to beat."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from hsijax.sensors.blocks import block_copy, block_mean
-from hsijax.sensors.sentinel2 import BANDS_10M, BANDS_20M, BANDS_60M
+from hsijax.sensors import optics
+from hsijax.sensors.blocks import block_mean
+from hsijax.sensors.optics import GROUPS, Optics
+from hsijax.sensors.sentinel2 import BANDS_10M
 
 
 def ridge(
@@ -20,22 +24,34 @@ def ridge(
 
 
 def sharpen(
-    sentinel: Float[np.ndarray, "rows columns 12"],
+    sentinel: Float[np.ndarray, "rows columns 12"], found: Sequence[Optics]
 ) -> Float[np.ndarray, "rows columns 12"]:
-    """Gives the 20 and 60 m bands the detail of the 10 m bands, by one regression per scene.
+    """Gives the 20 and 60 m bands the detail of the 10 m bands, through each group's optics.
 
-    The regression is between high-passes at the coarse scale. What it leaves is interpolated, and
-    the block means are put back. Rows and columns must be multiples of 6.
+    A group's edges are regressed on those that it would see of the 10 m bands, in Gaussian
+    neighbourhoods that lean on the whole scene's gains. What the result misses of the measurements
+    is put back. Rows and columns must be multiples of 6.
     """
 
-    def high_pass(image: np.ndarray) -> np.ndarray:
-        return (image - ndimage.uniform_filter(image, (3, 3, 1))).reshape(-1, image.shape[-1])
+    def edges(planes: np.ndarray) -> np.ndarray:
+        return planes - ndimage.uniform_filter(planes, 3, axes=(-2, -1))
 
-    fine, sharp = sentinel[..., BANDS_10M], sentinel.copy()
-    for bands, side in ((BANDS_20M, 2), (BANDS_60M, 6)):
-        guide, coarse = block_mean(fine, side), block_mean(sentinel[..., bands], side)
-        gains = np.linalg.lstsq(high_pass(guide), high_pass(coarse))[0]
-        rest = ndimage.zoom(coarse - guide @ gains, (side, side, 1), grid_mode=True, mode="reflect")
-        estimate = fine @ gains + rest
-        sharp[..., bands] = estimate + block_copy(coarse - block_mean(estimate, side), side)
-    return sharp
+    def solve(moments: np.ndarray, weight: float, prior: np.ndarray | float) -> np.ndarray:
+        gram, cross = moments[..., :4], moments[..., 4:]
+        pull = weight * np.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-6
+        return np.linalg.solve(gram + pull * np.eye(4), cross + pull * prior)
+
+    sharp = np.moveaxis(sentinel, -1, 0).copy()
+    fine = sharp[BANDS_10M]
+    for group, own in zip(GROUPS, found, strict=True):
+        view = optics.view(group.side, own, *sentinel.shape[:2])
+        measured = np.moveaxis(block_mean(sentinel[..., group.bands], group.side), -1, 0)
+        seen = view.down(fine)
+        both = edges(np.concatenate([seen, measured]))
+        products = np.einsum("frc,brc->rcfb", both[:4], both)
+        overall = solve(products.mean(axis=(0, 1)), 1e-3, 0)
+        gains = solve(ndimage.gaussian_filter(products, 3, axes=(0, 1)), 3e-3, overall)
+        gains = ndimage.zoom(gains, (group.side,) * 2 + (1, 1), None, 1, "nearest", grid_mode=True)
+        estimate = view.up(measured) + np.einsum("frc,rcfb->brc", fine - view.up(seen), gains)
+        sharp[list(group.bands)] = estimate + view.up(measured - view.down(estimate))
+    return np.moveaxis(sharp, 0, -1)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from hsijax.cube import Encoding, Header, Scene
 from hsijax.io import Library
@@ -47,6 +47,7 @@ class Plan:
         scale: Output pixels per input pixel, along each axis.
         spectra: Tables to write beside the outputs, such as endmembers, by name.
         guide: More layers over the scene's pixels. `prepare` then takes their window as well.
+        tells_mirrored: `prepare` also takes, last, which rows and columns are a mirror image.
     """
 
     outputs: dict[str, Header]
@@ -59,6 +60,7 @@ class Plan:
     scale: int = 1
     spectra: dict[str, Library] = dataclasses.field(default_factory=dict)
     guide: Scene | None = None
+    tells_mirrored: bool = False
 
 
 class Sink(NamedTuple):
@@ -82,8 +84,7 @@ def run(plan: Plan, scene: Scene, area: Window, sinks: Mapping[str, Sink]) -> No
             range(at - lead - plan.halo, at - lead + _round_up(lead + side, plan.grid) + plan.halo)
             for at, lead, side in zip(corner, leads, sides, strict=True)
         )
-        layers = filter(None, (scene, plan.guide))
-        return plan.prepare(*(_read_mirrored(each, (rows, columns), plan) for each in layers))
+        return prepared(plan, scene, (rows, columns))
 
     def write(corner: tuple[int, ...], blocks: dict[str, Array]) -> None:
         row, column = ((at - s.start) * plan.scale for at, s in zip(corner, area, strict=True))
@@ -112,6 +113,14 @@ def run(plan: Plan, scene: Scene, area: Window, sinks: Mapping[str, Sink]) -> No
                 writes.popleft().result()
         for pending in writes:
             pending.result()
+
+
+def prepared(plan: Plan, scene: Scene, window: Window) -> Any:
+    """The input of `compute`, for a window that may reach past the scene."""
+    folds = map(_folded, window, scene.shape, plan.phase, itertools.repeat(plan.grid))
+    indices, mirrored = zip(*folds, strict=True)
+    layers = [_read(each, indices) for each in filter(None, (scene, plan.guide))]
+    return plan.prepare(*layers, *[mirrored] * plan.tells_mirrored)
 
 
 @functools.partial(jax.jit, static_argnames=("crop", "forms"))
@@ -148,16 +157,23 @@ def _encode(values: Float[Array, "*shape"], encoding: Encoding) -> Shaped[Array,
     return jnp.where(jnp.isnan(values), nodata or 0, counts).astype(encoding.dtype)
 
 
-def _read_mirrored(
-    scene: Scene, window: Window, plan: Plan
+def _folded(
+    span: range, extent: int, phase: int, grid: int
+) -> tuple[Int[np.ndarray, " span"], Bool[np.ndarray, " span"]]:
+    """Each place's row or column of the scene, and whether they run backwards there.
+
+    Mirroring at a block's edge keeps blocks whole.
+    """
+    first = -(-phase % grid)
+    length = _round_up(extent - first, grid)
+    folded = (np.array(span) - first) % (2 * length)
+    return np.minimum(folded, 2 * length - 1 - folded) + first, folded >= length
+
+
+def _read(
+    scene: Scene, indices: tuple[Int[np.ndarray, " _span"], ...]
 ) -> Float[np.ndarray, "rows columns bands"]:
-    """A window that may reach past the scene. Mirroring at a block's edge keeps blocks whole."""
-    indices = []
-    for span, extent, phase in zip(window, scene.shape, plan.phase, strict=False):
-        first = -(-phase % plan.grid)
-        length = _round_up(extent - first, plan.grid)
-        folded = (np.array(span) - first) % (2 * length)
-        indices.append(np.minimum(folded, 2 * length - 1 - folded) + first)
+    """These rows and columns, with no data in any that the scene lacks."""
     rows, columns = (np.clip(i, 0, n - 1) for i, n in zip(indices, scene.shape, strict=False))
     top, left = int(rows.min()), int(columns.min())
     values = scene.window(slice(top, int(rows.max()) + 1), slice(left, int(columns.max()) + 1))

@@ -13,7 +13,7 @@ from flax import traverse_util
 from hsijax import io
 from hsijax.errors import UserError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 names no edition, and is of the first.
 FILE_NAME = "weights.npz"  # inside a workdir
 
 
@@ -34,6 +34,11 @@ class Weights:
     arrays: dict[str, Any]
     facts: dict[str, Any]
     history: dict[str, tuple[list[int], list[float]]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def edition(self) -> int:
+        """That of the config's defaults when it was trained."""
+        return self.config.get("edition", 1)
 
     @property
     def model(self) -> dict[str, Any]:

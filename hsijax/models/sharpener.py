@@ -1,39 +1,86 @@
-"""An unfolded solver that brings Sentinel-2's 20 and 60 m bands to 10 m."""
+"""An unfolded solver that brings Sentinel-2's 20 and 60 m bands to 10 m, through their optics."""
 
-import functools
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from hsijax.models.pointwise import Pointwise, mean_square
 from hsijax.sensors.blocks import block_mean
+from hsijax.sensors.optics import GROUPS, View
 from hsijax.sensors.sentinel2 import BANDS_10M, BANDS_20M, BANDS_60M
 from hsijax.solvers import sharpening
-from hsijax.solvers.sharpening import Gains, Image
+from hsijax.solvers.sharpening import Gains, Planes
 
-Bands = Float[Array, "batch rows columns 12"]
+# 10 m planes, with the four pixels of each 20 m block apart, so that no step has a stride.
+Quads = Float[Array, "batch bands 2 rows/2 2 columns/2"]
 
 _PENALTY = 2e-3  # of the plain regression, and where the learned ones start
-_FINE, _COARSE = len(BANDS_10M), len(BANDS_20M)
+_FINE = len(BANDS_10M)
 _ORDER = np.argsort(np.r_[BANDS_10M, BANDS_20M, BANDS_60M])
+_MIDDLE = [index for index, group in enumerate(GROUPS) if group.side == 2]
+_GUIDES = {0: 1, 2: 7}  # B01's group follows B02, and B09's follows B08.
 
-_Readout = functools.partial(nn.Dense, kernel_init=nn.initializers.zeros)
+
+class Observation(NamedTuple):
+    """A window of Sentinel-2, and how it was seen. Its sides are multiples of 6.
+
+    Attributes:
+        bands: On the 10 m grid. Those that are not `present` are zero.
+        views: One for each of `GROUPS`.
+        blurs: The blur in each view.
+    """
+
+    bands: Float[np.ndarray, "*batch rows columns 12"]
+    present: Bool[np.ndarray, "*batch 12"]
+    views: tuple[View, ...]
+    blurs: Float[np.ndarray, "*batch 4"]
+
+
+class _Regression(NamedTuple):
+    """A group of 20 m bands and the 10 m bands as it would see them, both on B02's grid."""
+
+    view: View
+    measured: Planes
+    start: Quads  # the measurements, brought to 10 m alone
+    novel: Quads  # what that would miss of the 10 m bands
+    fine_edges: Planes
+    edges: Planes
+
+    @classmethod
+    def of(cls, fine: Quads, measured: Planes, view: View) -> "_Regression":
+        start, blurred = _up(view, measured), _up(view, _down(view, fine))
+        means = _means(blurred), _means(start)
+        edges = (planes - sharpening.smooth(planes) for planes in means)
+        return cls(view, measured, start, fine - blurred, *edges)
+
+    def details(self, gains: Gains) -> Quads:
+        return sharpening.apply_gains(self.novel, gains[:, :, :, None, :, None])
+
+    def outcome(self, gains: Gains) -> list[Planes]:
+        """The details that these gains add, and what they fail to explain one scale up."""
+        misfit = self.edges - sharpening.apply_gains(self.fine_edges, gains)
+        return [*_phases(self.details(gains)), 2 * misfit]
 
 
 class Sharpener(nn.Module):
-    """Alternates a learned prior with the exact data step of a local regression.
+    """Alternates a learned prior with exact data steps.
 
-    In each stage, convolutions propose gains from the 10 m to the 20 m bands and a penalty, and
-    the data step finds the gains near them that fit the neighbourhood. A last convolution corrects
-    each block. All of it runs on the 20 m grid, on features divided by the local contrast. Before
-    training it is the plain local regression.
+    In each stage, convolutions propose gains from the 10 m to the 20 m bands and a penalty, and a
+    local regression finds the gains near them that fit the neighbourhood. A last convolution
+    corrects each pixel. The result is then observed again, and what it misses of the measurements
+    is put back. The convolutions run on the 20 m grid, on features divided by the local contrast.
+    With all parameters at zero it is the plain local regression.
 
     Attributes:
         width: Channels of the convolutions.
-        stages: Learned data steps.
-        depth: Convolutions before each data step, and after the last.
+        stages: Learned regressions.
+        depth: Convolutions before each regression, and after the last.
     """
 
     width: int
@@ -41,68 +88,120 @@ class Sharpener(nn.Module):
     depth: int
 
     @nn.compact
-    def __call__(self, sentinel: Bands) -> tuple[Bands, Float[Array, "batch rows/2 columns/2 1"]]:
-        """The sharp bands, and the likely size of their error. Sides must be multiples of 6."""
-        fine, coarse = sentinel[..., BANDS_10M], block_mean(sentinel[..., BANDS_20M], 2)
-        fine_means, fine_details = sharpening.split(fine)
-        novel = fine_details - sharpening.interpolated_details(fine_means)
-        interpolated = sharpening.interpolated_details(coarse)
-
-        means = jnp.concatenate([fine_means, coarse], axis=-1)
-        edges = means - sharpening.smooth(means)
-        fine_edges, coarse_edges = edges[..., :_FINE], edges[..., _FINE:]
-        moments = sharpening.local_moments(fine_edges, coarse_edges)
-        contrast = jnp.sqrt(sharpening.smooth(_power(edges) + _power(_flat(novel))) + 1e-6)
-        brightness = jnp.sqrt(_power(means) + 1e-4)
-
-        def outcome(gains: Gains) -> Image:
-            """The details that these gains add, and what they fail to explain one scale up."""
-            misfit = (
-                coarse_edges - sharpening.apply_gains(fine_edges[..., None, :], gains)[..., 0, :]
-            )
-            added = _flat(sharpening.apply_gains(novel, gains))
-            return jnp.concatenate([added, 2 * misfit], axis=-1) / contrast
-
-        gains = sharpening.fit_gains(moments, 0.0, _PENALTY)
-        features = [
-            jnp.concatenate([edges, _flat(novel), _flat(interpolated)], axis=-1) / contrast,
-            2 * (means / brightness - 0.8),
-            jnp.log(brightness / 0.15),
-            jnp.log(contrast / 0.01) / 2,
-            outcome(gains),
+    def __call__(self, seen: Observation) -> tuple[Planes, Planes]:
+        """The twelve sharp bands, and the likely size of their error."""
+        batch, rows, columns, _ = seen.bands.shape
+        blocks = jnp.reshape(seen.bands, (batch, rows // 2, 2, columns // 2, 2, 12))
+        quads = blocks.transpose(0, 5, 2, 1, 4, 3)
+        fine, means = _take(quads, BANDS_10M), _means(quads)
+        groups = [
+            _Regression.of(fine, _take(means, GROUPS[i].bands), seen.views[i]) for i in _MIDDLE
         ]
-        hidden = nn.Dense(self.width)(jnp.concatenate(features, axis=-1))
+        moments = [sharpening.local_moments(group.fine_edges, group.edges) for group in groups]
+        gains = [sharpening.fit_gains(each, 0.0, _PENALTY) for each in moments]
+
+        def outcomes() -> list[Planes]:
+            return [part for g, each in zip(groups, gains, strict=True) for part in g.outcome(each)]
+
+        textures = [
+            groups[1].fine_edges,
+            *(group.edges for group in groups),
+            *_phases(groups[0].novel),
+        ]
+        contrast = jnp.sqrt(sharpening.smooth(2 * mean_square(textures)) + 1e-6)
+        colours = [_means(fine), *(_means(group.start) for group in groups)]
+        brightness = jnp.sqrt(mean_square(colours) + 1e-4)
+        levels = [2 * (part / brightness - 0.8) for part in colours]
+        levels += [jnp.log(brightness / 0.15), jnp.log(contrast / 0.01) / 2]
+        hidden = self._read(textures + outcomes(), contrast, levels)
+        setting = [~seen.present[:, BANDS_20M], 2 * seen.blurs[:, _MIDDLE] - 1]
+        hidden += nn.Dense(self.width)(jnp.concatenate(setting, axis=1))[:, None, None]
+
         for _ in range(self.stages):
             hidden = self._convolve(hidden)
-            summary = block_mean(nn.relu(hidden), 3)
-            penalty = _PENALTY * jnp.exp(5 * jnp.tanh(_Readout(_FINE)(summary) / 5))
-            gains = sharpening.fit_gains(moments, 0.3 * self._gains(summary), penalty)
-            hidden += nn.Dense(self.width)(outcome(gains))
+            summary = jnp.moveaxis(block_mean(nn.relu(hidden), sharpening.POOL), -1, 1)
+            for index, group in enumerate(groups):
+                count = group.edges.shape[1]
+                penalty, prior = self._write(summary, (_FINE,), (_FINE, count))
+                penalty = _PENALTY * jnp.exp(5 * jnp.tanh(penalty / 5))
+                gains[index] = sharpening.fit_gains(moments[index], 0.3 * prior, penalty)
+            hidden += self._read(outcomes(), contrast, [])
 
-        hidden = self._convolve(hidden)
-        gains = gains * (1 + 0.2 * _Readout(_COARSE)(hidden))[..., None, :]
-        details = interpolated + sharpening.apply_gains(novel, gains + 0.2 * self._gains(hidden))
-        details += (0.1 * contrast * _Readout(3 * _COARSE)(hidden)).reshape(details.shape)
-        middle = sharpening.merge(coarse, details)
+        hidden, sharp = jnp.moveaxis(self._convolve(hidden), -1, 1), [fine]
+        for group, fitted in zip(groups, gains, strict=True):
+            count = group.edges.shape[1]
+            shapes = (1, count), (_FINE, count), (2, 2, count), (1,)
+            factor, more, corrections, trust = self._write(hidden, *shapes)
+            estimate = group.start + group.details(fitted * (1 + 0.2 * factor) + 0.2 * more)
+            estimate += 0.1 * _spread(contrast) * corrections.transpose(0, 3, 1, 4, 2, 5)
+            # Where noise outweighs the edges, as on water, less of the misfit is put back.
+            misfit = nn.sigmoid(2 + trust) * (group.measured - _down(group.view, estimate))
+            sharp.append(estimate + _up(group.view, misfit))
+        for index, guide in _GUIDES.items():
+            measured = block_mean(_take(means, GROUPS[index].bands)[..., None], 3)[..., 0]
+            sharp.append(_follow(quads[:, guide, None], measured, seen.views[index]))
 
-        guides = jnp.stack([fine[..., 0], middle[..., 3]], axis=-1)  # B02 for B01, B8A for B09
-        broad = sharpening.follow(guides, block_mean(sentinel[..., BANDS_60M], 6))
-        error = 0.2 * contrast * jnp.exp(_Readout(1)(jax.lax.stop_gradient(hidden)) / 4)
-        return jnp.concatenate([fine, middle, broad], axis=-1)[..., _ORDER], error
+        [doubt] = self._write(jax.lax.stop_gradient(hidden), (1,))
+        error = (0.2 * contrast * jnp.exp(doubt / 4)).repeat(2, axis=-2).repeat(2, axis=-1)
+        bands = _take(jnp.concatenate(sharp, axis=1), _ORDER).transpose(0, 1, 3, 2, 5, 4)
+        return bands.reshape(batch, 12, rows, columns), error
 
-    def _convolve(self, hidden: Image) -> Image:
+    def _read(
+        self, textures: list[Planes], contrast: Planes, levels: list[Planes]
+    ) -> Float[Array, "batch rows columns width"]:
+        features = jnp.concatenate([*(part / contrast for part in textures), *levels], axis=1)
+        return jnp.moveaxis(Pointwise(self.width)(features), 1, -1)
+
+    def _write(self, hidden: Planes, *shapes: tuple[int, ...]) -> list[Array]:
+        """Planes with each of these leading shapes, which are zero before training."""
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        planes = Pointwise(int(ends[-1]), nn.initializers.zeros)(hidden)
+        parts = zip(jnp.split(planes, ends[:-1], axis=1), shapes, strict=True)
+        return [part.reshape(len(part), *shape, *part.shape[2:]) for part, shape in parts]
+
+    def _convolve(self, hidden: Float[Array, "batch rows columns width"]) -> Array:
         gentle = nn.initializers.variance_scaling(0.5, "fan_in", "normal")
         for _ in range(self.depth):
             hidden += nn.Conv(self.width, (3, 3), kernel_init=gentle)(nn.relu(hidden))
         return hidden
 
-    def _gains(self, hidden: Image) -> Gains:
-        return _Readout(_FINE * _COARSE)(hidden).reshape(*hidden.shape[:3], _FINE, _COARSE)
+
+def _follow(guide: Quads, measured: Planes, view: View) -> Quads:
+    """A 60 m band as a 10 m one, plus their difference. A large difference is the air's doing."""
+    bound = 0.03 + 0.2 * jnp.abs(guide)
+    return guide + jnp.clip(_up(view, measured - _down(view, guide)), -bound, bound)
 
 
-def _flat(details: sharpening.Details) -> Image:
-    return details.reshape(*details.shape[:3], -1)
+def _down(view: View, quads: Quads) -> Planes:
+    batch, bands, _, rows, _, columns = quads.shape
+    return _for_quads(view).down(quads.reshape(batch, bands, 2 * rows, 2 * columns))
 
 
-def _power(image: Image) -> Image:
-    return jnp.mean(image**2, axis=-1, keepdims=True)
+def _up(view: View, planes: Planes) -> Quads:
+    batch, bands, rows, columns = (enlarged := _for_quads(view).up(planes)).shape
+    return enlarged.reshape(batch, bands, 2, rows // 2, 2, columns // 2)
+
+
+def _for_quads(view: View) -> View:
+    """With the even 10 m pixels of each axis before the odd ones."""
+    downs = (jnp.concatenate([m[..., ::2], m[..., 1::2]], axis=-1) for m in view[:2])
+    ups = (jnp.concatenate([m[..., ::2, :], m[..., 1::2, :]], axis=-2) for m in view[2:])
+    return View(*downs, *ups)  # type: ignore[arg-type]
+
+
+def _phases(quads: Quads) -> list[Planes]:
+    return [quads[:, :, row, :, column] for row in (0, 1) for column in (0, 1)]
+
+
+def _means(quads: Quads) -> Planes:
+    first, *others = _phases(quads)
+    return sum(others, first) / 4
+
+
+def _spread(planes: Planes) -> Quads:
+    return planes[:, :, None, :, None]
+
+
+def _take(planes: Array, bands: Iterable[int]) -> Array:
+    """Slices, since XLA is slow to gather."""
+    return jnp.concatenate([planes[:, band, None] for band in map(int, bands)], axis=1)

@@ -6,9 +6,12 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from hsijax.models.pointwise import Pointwise, mean_square
 from hsijax.sensors.blocks import Image
+
+_DARKEST = 1e-5  # added to squared brightness
 
 
 class Subspace(NamedTuple):
@@ -55,20 +58,44 @@ class SpectralLift(nn.Module):
 
     @nn.compact
     def __call__(
-        self, observed: Float[Array, "*pixels sensor"], subspace: Subspace
-    ) -> tuple[Float[Array, "*pixels rank"], Float[Array, "*pixels 1"]]:
-        """Coefficients in the subspace, and the likely size of the spectrum's error."""
-        level = brightness(observed)
-        colour = (observed / level - subspace.centre) @ subspace.whitening
-        hidden = jnp.concatenate([colour, jnp.log(level / 0.15)], axis=-1)
-        for _ in range(self.depth):
-            hidden = nn.relu(nn.Dense(self.width)(hidden))
-        zeros = nn.initializers.zeros
-        correction = nn.Dense(len(subspace.spread), kernel_init=zeros)(hidden) * subspace.spread / 2
-        error = 0.03 * jnp.exp(nn.Dense(1, kernel_init=zeros)(jax.lax.stop_gradient(hidden)) / 4)
-        return observed @ subspace.ridge + level * correction, jax.lax.stop_gradient(level) * error
+        self,
+        observed: Float[Array, "batch sensor pixels"],
+        subspace: Subspace,
+        guessed: Bool[Array | np.ndarray, "batch sensor"] | None = None,
+    ) -> tuple[Float[Array, "batch rank pixels"], Float[Array, "batch 1 pixels"]]:
+        """Coefficients in the subspace, and the likely size of the spectrum's error.
+
+        `guessed` marks the bands that were not measured, for a lift that learns to do without.
+        """
+        level = jnp.sqrt(mean_square([observed]) + _DARKEST)
+        colour = subspace.whitening.T @ (observed / level - subspace.centre[:, None])
+        hidden = jnp.concatenate([colour, jnp.log(level / 0.15)], axis=1)
+        for layer in range(self.depth):
+            hidden = Pointwise(self.width, name=f"Dense_{layer}")(hidden)
+            if guessed is not None:
+                hidden += nn.Dense(self.width, False, name=f"guessed_{layer}")(guessed)[..., None]
+            hidden = nn.relu(hidden)
+        zeros, rank = nn.initializers.zeros, len(subspace.spread)
+        correction = Pointwise(rank, zeros, name=f"Dense_{self.depth}")(hidden)
+        doubt = Pointwise(1, zeros, name=f"Dense_{self.depth + 1}")(jax.lax.stop_gradient(hidden))
+        return (
+            subspace.ridge.T @ observed + level * correction * (subspace.spread[:, None] / 2),
+            jax.lax.stop_gradient(level) * 0.03 * jnp.exp(doubt / 4),
+        )
+
+
+def completion(
+    gram: Float[Image, "sensor sensor"], given: Bool[Array | np.ndarray, "*sets sensor"]
+) -> Float[Image, "*sets sensor sensor"]:
+    """The matrix that keeps the given bands, and regresses the others on them.
+
+    `gram` holds the mean products of all the bands.
+    """
+    rows = given[..., None] * gram
+    system = rows * given[..., None, :] + ~given[..., None] * np.eye(len(gram), dtype=np.float32)
+    return rows.__array_namespace__().linalg.solve(system, rows)
 
 
 def brightness(observed: Image) -> Image:
     """The root mean square over bands, kept off zero."""
-    return ((observed**2).mean(axis=-1, keepdims=True) + 1e-5) ** 0.5
+    return ((observed**2).mean(axis=-1, keepdims=True) + _DARKEST) ** 0.5

@@ -20,7 +20,7 @@ from hsijax.training import hosts
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 names no edition, and is of the first.
 
 # Keys and sections that may change from one start of a run to the next, as learning rates may.
 _FREE = (
@@ -41,6 +41,14 @@ _FREE = (
 
 def default(config: ConfigDict) -> Path:
     return Path("runs") / "-".join(filter(None, (config.method, config.preset)))
+
+
+def earlier_edition(workdir: Path, config: ConfigDict) -> int | None:
+    """The edition of the defaults that the workdir's run began with, if they have changed since."""
+    recorded = _recorded(workdir) if _has_checkpoints(workdir) else {}
+    if recorded.get("method") == config.method and recorded["edition"] < config.edition:
+        return recorded["edition"]
+    return None
 
 
 @contextlib.contextmanager
@@ -84,7 +92,7 @@ def record(workdir: Path, config: ConfigDict, scene: Scene | None = None) -> Non
     """Stores what a run is about to train, unless checkpoints of something else are there."""
     settings = config.to_dict() | {"scene": _fingerprint(scene) if scene else None}
     old, new = _recorded(workdir), flatten(settings)
-    if any(workdir.glob("**/checkpoints/[0-9]*")):
+    if _has_checkpoints(workdir):
         changed = [key for key in new if key in old and old[key] != new[key]]
         if binding := [
             key for key in changed if not (key.startswith(_FREE) or key.endswith("learning_rate"))
@@ -104,6 +112,10 @@ def record(workdir: Path, config: ConfigDict, scene: Scene | None = None) -> Non
 def write_text(path: Path, text: str) -> None:
     with io.atomic(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def _has_checkpoints(workdir: Path) -> bool:
+    return any(workdir.glob("**/checkpoints/[0-9]*"))
 
 
 def _products(workdir: Path) -> set[Path]:
@@ -131,7 +143,7 @@ def _recorded(workdir: Path) -> dict[str, Any]:
     try:
         stored = json.loads(path.read_bytes())
         if stored["format_version"] <= FORMAT_VERSION:
-            return flatten(stored["config"])
+            return {"edition": 1} | flatten(stored["config"])
     except (KeyError, TypeError, ValueError) as error:
         raise UserError(
             f"{path} is damaged, or is not from hsijax. Choose another --workdir."

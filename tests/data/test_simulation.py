@@ -38,6 +38,18 @@ def test_a_library_is_sorted_by_its_spectra_and_partial_ones_are_left_out():
     np.testing.assert_allclose(groups["other"][-1], [soil])
 
 
+def test_real_pixels_lose_the_airs_absorption_and_keep_the_leafs():
+    spectra, labels = materials.earthlib(WAVELENGTHS)
+    plant = spectra[labels == "vegetation"][0]
+    vapour = np.exp(-0.5 * ((WAVELENGTHS - [[820], [940], [1135]]) / 12) ** 2)
+    seen = io.Library(plant[None] * (1 - [0.1, 0.4, 0.4] @ vapour), WAVELENGTHS, ("a",))
+    [cleaned] = materials.load(WAVELENGTHS, pixels=[seen]).groups["vegetation"][-1]
+    np.testing.assert_allclose(cleaned, plant, atol=0.02 * plant.max())
+    shoulder, water = nearest_bands(WAVELENGTHS, [900, 975])
+    depth = plant[shoulder] - plant[water]
+    assert depth > 0 and cleaned[shoulder] - cleaned[water] == pytest.approx(depth, rel=0.3)
+
+
 @pytest.mark.parametrize("flat", [False, True])
 def test_landscapes_are_reflectance_and_repeat_by_seed(flat):
     photograph = np.random.default_rng(0).integers(1 if flat else 256, size=(40, 60, 3))

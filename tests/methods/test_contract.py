@@ -15,6 +15,7 @@ import hsijax
 from hsijax import config as configs
 from hsijax import methods
 from hsijax.data.samples import indian_pines
+from hsijax.inference import tiler
 from hsijax.inference.tiler import MAIN
 from hsijax.methods.ubf.generation import Sampler
 from hsijax.methods.ubf.prediction import as_trained
@@ -134,11 +135,10 @@ def pure_function(model):
     scene = method.interpret(model.config, INPUTS[model.config.method]().as_scene())
     plan = method.plan(model.config, model.weights, scene)
     side = 2 * plan.halo + 2 * plan.grid
-    layers = [
-        np.pad(each.load().data, [(0, side), (0, side), (0, 0)], "symmetric")[:side, :side]
-        for each in filter(None, (scene, plan.guide))
+    windows = [
+        (range(at, at + side), range(side)) for at in (0, -side // 2 // plan.grid * plan.grid)
     ]
-    inputs = [plan.prepare(*(layer[::way].copy() for layer in layers)) for way in (1, -1)]
+    inputs = [tiler.prepared(plan, scene, window) for window in windows]
     return lambda each: jax.tree.leaves(plan.compute(each)[MAIN])[0], inputs
 
 

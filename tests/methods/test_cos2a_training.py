@@ -8,10 +8,11 @@ import pytest
 import hsijax
 from hsijax import config as configs
 from hsijax.inference import weights
-from hsijax.methods.cos2a import pairs, published, training
-from hsijax.sensors import aviris
+from hsijax.methods.cos2a import delivery, pairs, published, task, training
+from hsijax.methods.cos2a.survey import survey
+from hsijax.sensors import aviris, optics
 from hsijax.sensors.blocks import block_copy, block_mean
-from tests.scenes import pair, sentinel
+from tests.scenes import delivered, pair, sentinel
 
 
 def truth(data=None):
@@ -60,7 +61,7 @@ def test_eval_scores_a_workdirs_weights_on_pairs(run, folder, command, tmp_path,
 def test_crops_of_pairs_stay_on_the_grid_and_in_register(folder):
     (source,) = pairs.from_folder(configs.load("cos2a"), folder)
     for seed in range(5):
-        observed, sharp, _ = source.crop(np.random.default_rng(seed), 12)
+        observed, sharp, *_ = source.crop(np.random.default_rng(seed), 12)
         expected = block_copy(block_mean(sharp, 6), 6)
         np.testing.assert_allclose(observed[..., 9], expected[..., 9], atol=1e-5)
         np.testing.assert_allclose(observed[..., 7], sharp[..., 7], atol=1e-5)
@@ -72,15 +73,50 @@ def test_calibration_brings_a_reference_to_the_sensors_light(folder):
     assert np.median(source.whole().cube / pair().cube[6:, 6:]) == pytest.approx(1, abs=0.03)
 
 
-def test_real_scenes_at_reduced_scale_teach_the_sharpening_alone(tmp_path):
-    hsijax.write(tmp_path / "scene.tif", sentinel())
-    (source,) = pairs.at_reduced_scale(configs.load("cos2a"), tmp_path)
-    observed, sharp, cube = source.whole()
-    np.testing.assert_allclose(sharp[..., 10], pair().sentinel[::2, ::2, 10])
-    np.testing.assert_allclose(
-        block_mean(observed, 2)[..., 10], block_mean(sharp, 2)[..., 10], 1e-5
-    )
-    assert cube is None and (observed[::2, :, 10] == observed[1::2, :, 10]).all()
+def test_real_scenes_are_registered_at_half_their_resolution(tmp_path):
+    sharp = pair(96, 96).sharp
+    hsijax.write(tmp_path / "scene.tif", sentinel(delivered(sharp, shift=(1, -1))))
+    [scene] = delivery.real_scenes(tmp_path)
+    expected = block_mean(delivered(sharp, (0.8,) * 4), 2)
+    moved = block_mean(delivered(sharp, shift=(1, -1)), 2)
+    errors = [(each - expected)[2:-2, 2:-2, 4:7].std() for each in (scene.load().data, moved)]
+    assert errors[0] < 0.25 * errors[1]
+
+    whole = sentinel(delivered(sharp, shift=(1, -1))).as_scene()
+    part = delivery.at_20_m(whole, survey(whole)).window(slice(20, 31), slice(7, 30))
+    np.testing.assert_allclose(part[..., 1:9], scene.load().data[20:31, 7:30, 1:9], atol=1e-4)
+
+
+def test_real_scenes_and_real_pixels_join_the_training(tmp_path):
+    hsijax.write(tmp_path / "real/scene.tif", sentinel())
+    pixels = pair().cube[0, :20]
+    np.savez(tmp_path / "pixels.npz", spectra=pixels, wavelengths=aviris.WAVELENGTHS)
+    keys = {"data.sentinel2": tmp_path / "real", "data.spectra": tmp_path / "pixels.npz"}
+    config = configs.load("cos2a:smoke", keys)
+    built = task.subspace_task(config, pairs.simulated(config))
+    assert "20 real pixels; 1 real Sentinel-2" in built.facts["trained_on"]
+    batch = built.examples.batch(40)[0]
+    assert 0 < batch.known.mean() < 1 and batch.given[..., [1, 2, 3, 7]].all()
+    assert not batch.given[batch.known == 0].all(axis=(0, 1))[[0, 4, 5, 6, 8, 9, 10, 11]].any()
+    assert not np.moveaxis(batch.seen.bands, -1, 1)[~batch.seen.present].any()
+
+
+def test_a_turned_crop_of_a_pair_knows_where_its_bands_now_lie(tmp_path):
+    hsijax.write(tmp_path / "a/hyperspectral.tif", truth())
+    hsijax.write(tmp_path / "a/sentinel2.tif", sentinel(delivered(pair().sharp, shift=(1, 2))))
+    (source,) = pairs.from_folder(configs.load("cos2a"), tmp_path)
+    for seed in range(12):
+        observed, sharp, _, found = source.crop(np.random.default_rng(seed), 36)
+        error = optics.observe(sharp[..., 5], 2, found[1]) - observed[::2, ::2, 5]
+        assert error[3:-3, 3:-3].std() < 0.05 * observed[..., 5].std()
+
+
+def test_simulated_optics_range_from_none_to_beyond_real():
+    sharp, rng = pair().sharp[:12, :12], np.random.default_rng(0)
+    found = [delivery.simulate(rng, sharp, 0.8).optics[1] for _ in range(200)]
+    blurs, shifts = np.array([o.blur for o in found]), np.array([o.shift for o in found])
+    assert blurs.min() == 0 and blurs.max() > 1.1 and np.abs(shifts).max() > 1
+    np.testing.assert_allclose(delivery.simulate(rng, sharp, 0).sentinel, pair().sentinel[:12, :12])
 
 
 @pytest.mark.parametrize(
@@ -100,9 +136,9 @@ def test_unsuitable_training_data_is_refused(name, cube, message, tmp_path):
 
 def test_the_paper_preset_has_the_published_size_and_schedule():
     config = configs.load("cos2a:paper")
-    task = training.published_task(config, pairs.simulated(config))
-    key, batch = jax.random.key(0), task.examples.batch(config.batch_size)[0]
-    state = jax.eval_shape(task.init, key)
+    built = training.published_task(config, pairs.simulated(config))
+    key, batch = jax.random.key(0), built.examples.batch(config.batch_size)[0]
+    state = jax.eval_shape(built.init, key)
     assert sum(leaf.size for leaf in jax.tree.leaves(state.params)) == 746_662
     assert [part.shape for part in batch] == [(8, 64, 64, 12), (8, 64, 64, 172)]
     assert config.steps * config.batch_size == 30 * 20_000

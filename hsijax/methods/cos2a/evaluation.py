@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
+from hsijax import config as configs
 from hsijax import io
 from hsijax.cube import Cube
-from hsijax.data import materials
 from hsijax.evaluation import figures, metrics
 from hsijax.evaluation.baselines import ridge, sharpen
 from hsijax.evaluation.report import OURS, Report
@@ -18,10 +18,16 @@ from hsijax.inference import streaming
 from hsijax.inference.tiler import MAIN
 from hsijax.inference.weights import Weights
 from hsijax.methods.cos2a import pairs, prediction
+from hsijax.methods.cos2a.survey import survey
+from hsijax.models.spectral_lift import brightness
 from hsijax.sensors import aviris, sentinel2, spectral
 from hsijax.sensors.grid import Bands, restore_blocks
 
 BEST_BASELINE = "sharpening and ridge"
+
+# The relative error that the baselines allow each band: more than that of its gain, and far
+# more where it measures the air.
+_BAND_ERRORS = np.array([30, 2.2, 1.5, 1.5, 1.5, 1.5, 1.5, 6, 1.5, 12, 1.5, 1.5]) / 100
 
 
 def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
@@ -30,7 +36,7 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
     scores = {}
     shown: dict[str, Cube] = {}
     for source in sources:
-        sentinel, _, truth = source.whole()
+        sentinel, _, truth, _ = source.whole()
         assert truth is not None
         estimates = {OURS: convert(config, weights, sentinel)} | baselines(sentinel)
         scores[source.name] = {name: metrics.score(truth, cube) for name, cube in estimates.items()}
@@ -71,17 +77,28 @@ def convert(
 
 
 def baselines(sentinel: Bands) -> dict[str, Float[np.ndarray, "rows columns 172"]]:
-    centres = sentinel2.centres(sentinel2.curves("2A"))
-    sharp = sharpen(restore_blocks(sentinel, bilinear=False)) + 0 * sentinel  # NaN stays NaN
+    """For bands that start on the 60 m grid. The best one knows the scene's optics as we do."""
+    found = survey(Cube(sentinel).as_scene())
+    present, given = found.present, sentinel[..., found.present]
+    sharp = sharpen(restore_blocks(sentinel, found.grid.bilinear, present), found.optics)
+    observed, spectra = _simulated_pixels()
+    # The ridge expects each band to be in error, and weighs dark and bright pixels alike.
+    errors = np.diag(np.sqrt((observed**2).sum(axis=0)) * _BAND_ERRORS)
+    inputs, targets = np.vstack([observed, errors]), np.pad(spectra, ((0, 12), (0, 0)))
+    lift = ridge(inputs[:, present], targets, 1e-5)
+    centres = sentinel2.centres(sentinel2.curves("2A"))[present]
     return {
-        BEST_BASELINE: sharp @ _library_ridge(),
-        "ridge": sentinel @ _library_ridge(),
-        "interpolation": sentinel @ spectral.interpolation(centres, aviris.WAVELENGTHS).T,
+        BEST_BASELINE: np.maximum((sharp[..., present] + 0 * given) @ lift, 0),  # NaN stays NaN
+        "ridge": np.maximum(given @ lift, 0),
+        "interpolation": given @ spectral.interpolation(centres, aviris.WAVELENGTHS).T,
     }
 
 
 @functools.cache
-def _library_ridge() -> Float[np.ndarray, "12 172"]:
-    spectra, _ = materials.earthlib(aviris.ALL_WAVELENGTHS)
-    observed = spectra @ spectral.response(sentinel2.curves("2A"), aviris.ALL_WAVELENGTHS).T
-    return ridge(observed, spectra[:, aviris.KEPT], 1e-5)
+def _simulated_pixels() -> tuple[Float[np.ndarray, "pixels 12"], Float[np.ndarray, "pixels 172"]]:
+    """Flawless bands and spectra of simulated landscapes, at a brightness of 1."""
+    [source] = pairs.simulated(configs.load("cos2a", {"data.flawed_share": 0.0}))
+    crops = [source.crop(np.random.default_rng([3, number]), 12) for number in range(250)]
+    observed = np.reshape([crop.sharp for crop in crops], (-1, 12))
+    level = brightness(observed)
+    return observed / level, np.reshape([crop.cube for crop in crops], (-1, 172)) / level

@@ -13,13 +13,17 @@ from ml_collections import ConfigDict
 from hsijax import io
 from hsijax.config import choice
 from hsijax.cube import Scene
-from hsijax.data import folders, materials, optics
-from hsijax.data.crops import random_crop
+from hsijax.data import folders, materials
+from hsijax.data.crops import random_crop, turned_crop
 from hsijax.data.landscapes import Landscapes
 from hsijax.errors import UserError
+from hsijax.methods.cos2a import delivery
+from hsijax.methods.cos2a.edition1 import delivery as edition1
+from hsijax.methods.cos2a.survey import survey
 from hsijax.sensors import aviris, sentinel2, spectral
-from hsijax.sensors.blocks import Degradation, block_mean
-from hsijax.sensors.grid import find_grid
+from hsijax.sensors.blocks import Degradation
+from hsijax.sensors.grid import aligned, with_twelve_bands
+from hsijax.sensors.optics import Optics
 from hsijax.solvers.response import calibrate_illumination
 
 log = logging.getLogger(__name__)
@@ -31,13 +35,6 @@ _SIMULATED = np.r_[aviris.ALL_WAVELENGTHS[10 - _BLUE : 10], aviris.WAVELENGTHS]
 # The cube's bands that the authors match with Sentinel-2's to calibrate illumination.
 _NEAREST = np.array([1, 4, 11, 23, 28, 32, 36, 41, 45, 53, 110, 153]) - 1
 
-# The typical relative error of each band's calibration in real products.
-_CALIBRATION = np.array([3, 1, 0.7, 0.7, 1, 1, 1, 1.5, 1, 6, 1, 1]) / 100
-
-
-# Groups of bands that are simulated with one blur and one error of registration.
-_REGISTERED = ([0], [1, 2], [3], [4, 5, 6], [7], [8], [9], [10, 11])
-
 
 class Pair(NamedTuple):
     """The same ground three ways. Both sides are multiples of 6, and blocks start at the corner."""
@@ -45,6 +42,7 @@ class Pair(NamedTuple):
     sentinel: Float[np.ndarray, "rows columns 12"]
     sharp: Float[np.ndarray, "rows columns 12"]  # what Sentinel-2 would see, were all bands 10 m
     cube: Float[np.ndarray, "rows columns 172"] | None  # None if the spectra are not known
+    optics: tuple[Optics, ...]  # of each group of coarse bands
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,17 +76,20 @@ def sensor(config: ConfigDict, wavelengths: Float[np.ndarray, " bands"]) -> Degr
 
 def simulated(config: ConfigDict, count: int = 1) -> list[Source]:
     """Landscapes of library spectra. The sources differ only in the scene that they score."""
-    data, degradation = config.data, sensor(config, _SIMULATED)
+    data, response = config.data, _response(config, _SIMULATED)
     library = io.read_library(data.library) if data.library else None
     paths = folders.find(Path(data.photographs)) if data.photographs else []
-    landscapes = Landscapes(materials.load(_SIMULATED, library), folders.hold(paths, io.open_scene))
+    pixels = _libraries(Path(data.spectra)) if data.get("spectra") else []
+    known = materials.load(_SIMULATED, library, pixels)
+    landscapes = Landscapes(known, folders.hold(paths, io.open_scene))
     origin = "scenes simulated from earthlib's spectra"
     origin += f" and those of {Path(data.library).name}" if library else ""
+    origin += f" and {sum(len(each.spectra) for each in pixels)} real pixels" if pixels else ""
     origin += f", half of them laid out from {len(paths)} photographs" if paths else ""
 
     def crop(rng: np.random.Generator, size: int) -> Pair:
         cube = landscapes.draw(rng, size)
-        return _observe(degradation, cube, cube[..., _BLUE:], rng, data.flawed_share)
+        return _observe(config, cube @ response, cube[..., _BLUE:], rng, data.flawed_share)
 
     def source(number: int) -> Source:
         # The seed is fixed, and of a form that no training example's has.
@@ -124,42 +125,22 @@ def from_folder(config: ConfigDict, folder: Path) -> list[Source]:
     ]
 
 
-def at_reduced_scale(config: ConfigDict, folder: Path) -> list[Source]:
-    """Real Sentinel-2 at half its resolution, where the 20 m bands are their own sharp truth."""
-    degradation = sensor(config, aviris.WAVELENGTHS)
-
-    def source(scene: Scene) -> Source:
-        aligned = _aligned(scene, find_grid(scene).phase)
-
-        def reduce(bands: np.ndarray) -> Pair:
-            sharp = block_mean(bands, 2)
-            return Pair(degradation.coarsen(sharp), sharp, None)
-
-        return Source(
-            Path(scene.name).name,
-            "real Sentinel-2 at half resolution, for the sharpening alone",
-            lambda rng, size: reduce(random_crop(rng, aligned, 2 * size, grid=2)),
-            lambda: reduce(_trimmed(aligned, 12)),
-        )
-
-    return [source(scene) for scene in folders.hold(folders.find(folder), io.open_sentinel2)]
-
-
 def describe(sources: Sequence[Source]) -> str:
     return "; ".join(dict.fromkeys(source.origin for source in sources))
 
 
 def _from_cube(config: ConfigDict, scene: Scene, name: str) -> Source:
     wavelengths, to_aviris = _bands(scene)
-    degradation, flawed = sensor(config, wavelengths), config.data.flawed_share
+    response, flawed = _response(config, wavelengths), config.data.flawed_share
+    scored = flawed > 0.5  # A cube is scored as most of training sees it.
 
     def crop(rng: np.random.Generator, size: int) -> Pair:
         cube = random_crop(rng, scene, size)
-        return _observe(degradation, cube, cube @ to_aviris, rng, flawed)
+        return _observe(config, cube @ response, cube @ to_aviris, rng, flawed)
 
     def whole() -> Pair:
         cube = _trimmed(scene, 6)
-        return _observe(degradation, cube, cube @ to_aviris, np.random.default_rng(0), 0)
+        return _observe(config, cube @ response, cube @ to_aviris, np.random.default_rng(0), scored)
 
     return Source(name, "cubes from files, with Sentinel-2 simulated from them", crop, whole)
 
@@ -171,46 +152,57 @@ def _from_pair(config: ConfigDict, cube: Scene, sentinel: Scene, name: str) -> S
             f"{sentinel.shape[:2]}. Resample both to one 10 m grid."
         )
     _, to_aviris = _bands(cube)
-    response = sensor(config, aviris.WAVELENGTHS).response.T.astype(np.float32)
+    response, found = _response(config, aviris.WAVELENGTHS), survey(sentinel)
+    sentinel = with_twelve_bands(sentinel)
 
     def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns 184"]:
         return np.dstack([sentinel.window(rows, columns), cube.window(rows, columns) @ to_aviris])
 
-    both = _aligned(Scene((*cube.shape[:2], 184), cube.name, window), find_grid(sentinel).phase)
+    both = aligned(Scene((*cube.shape[:2], 184), cube.name, window), found.grid.phase)
 
-    def pair(stack: Float[np.ndarray, "rows columns 184"]) -> Pair:
+    def pair(stack: Float[np.ndarray, "rows columns 184"], seen: tuple[Optics, ...]) -> Pair:
         observed, truth = stack[..., :12], stack[..., 12:]
         if config.data.calibrate:
             truth = np.asarray(calibrate_illumination(truth, observed, _NEAREST))
-        return Pair(observed, truth @ response, truth)
+        return Pair(observed, truth @ response, truth, seen)
+
+    def crop(rng: np.random.Generator, size: int) -> Pair:
+        stack, turn = turned_crop(rng, both, size, grid=6)
+        seen = tuple(Optics(each.blur, tuple(turn @ each.shift)) for each in found.optics)
+        return pair(stack, seen)
 
     return Source(
         name,
         "pairs of Sentinel-2 and hyperspectral files",
-        lambda rng, size: pair(random_crop(rng, both, size, grid=6)),
-        lambda: pair(_trimmed(both, 6)),
+        crop,
+        lambda: pair(_trimmed(both, 6), found.optics),
     )
 
 
 def _observe(
-    degradation: Degradation,
-    full: Float[np.ndarray, "rows columns bands"],
+    config: ConfigDict,
+    sharp: Float[np.ndarray, "rows columns 12"],
     cube: Float[np.ndarray, "rows columns 172"],
     rng: np.random.Generator,
     flawed: float,
 ) -> Pair:
-    """Sentinel-2's view of `full`, noisy and with a real one's flaws in the share `flawed`."""
-    sharp = full @ degradation.response.T.astype(np.float32)
-    if rng.random() < flawed:
-        sharp *= 1 + _CALIBRATION * rng.standard_normal(12)
-        softness = rng.uniform(0.2, 0.8)  # Real coarse bands are blurrier than block means.
-        for bands in _REGISTERED:
-            side = sentinel2.BLOCKS[bands[0]]
-            blur, shift = softness * side if side > 1 else 0.2, rng.normal(0, 0.1 * side, 2)
-            sharp[..., bands] = optics.viewed(sharp[..., bands], blur, shift)
-    noise = (flawed > 0) * 10 ** rng.uniform(-4.3, -2.8) * np.sqrt(0.3 + 5 * np.abs(sharp))
-    sharp += noise * rng.standard_normal(sharp.shape, np.float32)
-    return Pair(degradation.coarsen(sharp), sharp, cube)
+    simulate = (edition1 if config.edition == 1 else delivery).simulate
+    sentinel, sharp, known = simulate(rng, sharp, flawed)
+    return Pair(sentinel, sharp, cube, known)
+
+
+def _response(
+    config: ConfigDict, wavelengths: Float[np.ndarray, " bands"]
+) -> Float[np.ndarray, "bands 12"]:
+    return sensor(config, wavelengths).response.T.astype(np.float32)
+
+
+def _libraries(path: Path) -> list[io.Library]:
+    """The library at `path`, or each one in that folder."""
+    files = sorted(path.glob("[!.]*")) if path.is_dir() else [path]
+    if not (files := [file for file in files if file.suffix.lower() != ".hdr" or file == path]):
+        raise UserError(f"{path} is empty. Give a spectral library, or a folder of them.")
+    return [io.read_library(file) for file in files]
 
 
 def _bands(scene: Scene) -> tuple[Float[np.ndarray, " bands"], Float[np.ndarray, "bands 172"]]:
@@ -237,17 +229,6 @@ def _bands(scene: Scene) -> tuple[Float[np.ndarray, " bands"], Float[np.ndarray,
             "from 0 to 1. Give the file a scale, or set --config.input.scale=1e-4."
         )
     return wavelengths, spectral.interpolation(wavelengths, aviris.WAVELENGTHS).T.astype(np.float32)
-
-
-def _aligned(scene: Scene, phase: tuple[int, int]) -> Scene:
-    """The scene from its first whole 60 m pixel on."""
-    (rows, columns, bands), (top, left) = scene.shape, phase
-
-    def window(down: slice, across: slice) -> np.ndarray:
-        down = slice(down.start + top, down.stop + top)
-        return scene.window(down, slice(across.start + left, across.stop + left))
-
-    return Scene((rows - top, columns - left, bands), scene.name, window)
 
 
 def _trimmed(scene: Scene, side: int) -> Float[np.ndarray, "rows columns bands"]:

@@ -1,21 +1,24 @@
 """COS2A on a scene."""
 
+import dataclasses
 import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from ml_collections import ConfigDict
 
 from hsijax import io
-from hsijax.config import choice
-from hsijax.cube import Encoding, Header, Scene
+from hsijax.config import choice, require
+from hsijax.cube import Curves, Encoding, Header, Scene
 from hsijax.errors import UserError
 from hsijax.inference import weights as exported
 from hsijax.inference.tiler import MAIN, Plan
-from hsijax.methods.cos2a import published, subspace
+from hsijax.methods.cos2a import published, subspace, survey
+from hsijax.methods.cos2a.edition1 import subspace as edition1
 from hsijax.sensors import aviris, sentinel2
-from hsijax.sensors.grid import Bands, find_grid, restore_blocks
+from hsijax.sensors.grid import Bands, Grid, find_grid, in_twelve_bands, restore_blocks
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +30,8 @@ SIGNATURE = {
     "output_wavelengths_nm": aviris.WAVELENGTHS.tolist(),
     "units": "surface reflectance from 0 to 1",
 }
+
+Known = Bool[np.ndarray, "rows columns"]
 
 _ENCODINGS = {"int16": Encoding("int16", 1e-4, 0.0, -32768), "float32": Encoding()}
 
@@ -51,15 +56,6 @@ def plan(config: ConfigDict, weights: exported.Weights, scene: Scene) -> Plan:
                 f"The weights were made for other {key.replace('_', ' ')} than cos2a uses. "
                 "Train them again with this version."
             )
-    model = subspace if weights.model["kind"] == "subspace" else published
-    converter = model.Converter.build(config, weights, scene.curves)
-    grid = find_grid(scene)
-    if grid.bilinear:
-        log.info("%s: the 20 m bands were resampled bilinearly, which is undone.", scene.name)
-
-    def prepare(window: Bands) -> tuple[Bands, Bool[np.ndarray, "rows columns"]]:
-        return restore_blocks(window, grid.bilinear), np.isfinite(window @ np.ones(12, np.float32))
-
     size, place = scene.shape[:2], scene.place()
     outputs = {
         MAIN: Header(
@@ -73,4 +69,64 @@ def plan(config: ConfigDict, weights: exported.Weights, scene: Scene) -> Plan:
     if config.predict.uncertainty:
         names = ("expected RMSE", "unlike training")
         outputs["uncertainty"] = Header((*size, 2), band_names=names, **place)
+    knows_optics = weights.model["kind"] == "subspace" and weights.edition > 1
+    return (_through_optics if knows_optics else _from_blocks)(config, weights, scene, outputs)
+
+
+def _through_optics(
+    config: ConfigDict, weights: exported.Weights, scene: Scene, outputs: dict[str, Header]
+) -> Plan:
+    stated = survey.Stated.from_config(config)
+    found = survey.survey(scene, stated)
+    survey.announce(scene.name, found, stated)
+    _announce_grid(scene, found.grid)
+
+    def prepare(window: Bands, mirrored: tuple[np.ndarray, ...]) -> tuple[Any, Known]:
+        window = in_twelve_bands(window, scene.band_names)
+        bands = restore_blocks(window, found.grid.bilinear, found.present)
+        seen = subspace.observation(bands, found.present, found.optics, mirrored)
+        return seen, _known(window if found.present.all() else window[..., found.present])
+
+    converter = subspace.Converter.build(config, weights, _twelve_curves(scene), found.present)
+    sizes = subspace.TILE, subspace.HALO
+    return Plan(outputs, converter, prepare, *sizes, 6, found.grid.phase, tells_mirrored=True)
+
+
+def _from_blocks(
+    config: ConfigDict, weights: exported.Weights, scene: Scene, outputs: dict[str, Header]
+) -> Plan:
+    """For the published network and edition 1, which take twelve plain block means."""
+    if missing := [band for band in sentinel2.BANDS if band not in (scene.band_names or ())]:
+        raise UserError(
+            f"{scene.name} lacks {', '.join(missing)}, and these weights need all twelve bands. "
+            "Export them all, or use the shipped weights."
+        )
+    for key in ("predict.blur", "predict.shift"):
+        require(config, key, not any(config.get(key, ())), "left out for these weights")
+    model = edition1 if weights.model["kind"] == "subspace" else published
+    converter = model.Converter.build(config, weights, scene.curves)
+    _announce_grid(scene, grid := find_grid(scene))
+
+    def prepare(window: Bands) -> tuple[Bands, Known]:
+        return restore_blocks(window, grid.bilinear), _known(window)
+
     return Plan(outputs, converter, prepare, model.TILE, model.HALO, grid=6, phase=grid.phase)
+
+
+def _announce_grid(scene: Scene, grid: Grid) -> None:
+    if grid.bilinear:
+        log.info("%s: the 20 m bands were resampled bilinearly, which is undone.", scene.name)
+
+
+def _known(window: Float[np.ndarray, "rows columns bands"]) -> Known:
+    return np.isfinite(window @ np.ones(window.shape[-1], np.float32))
+
+
+def _twelve_curves(scene: Scene) -> Curves:
+    """The scene's own, and 2A's for the bands that it lacks."""
+    assert scene.curves is not None
+    if scene.shape[2] == len(sentinel2.BANDS):
+        return scene.curves
+    values = sentinel2.curves("2A").values.copy()
+    values[np.isin(sentinel2.BANDS, scene.band_names or ())] = scene.curves.values
+    return dataclasses.replace(scene.curves, values=values)

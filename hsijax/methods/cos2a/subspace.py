@@ -1,8 +1,10 @@
 """The default model: unfolded sharpening, a lift into a spectral subspace, then a convex stage."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
@@ -12,17 +14,22 @@ from ml_collections import ConfigDict
 from hsijax.cube import Curves
 from hsijax.inference.tiler import MAIN, Factored
 from hsijax.inference.weights import Weights
-from hsijax.models.sharpener import Bands, Sharpener
-from hsijax.models.spectral_lift import SpectralLift, Subspace, brightness
-from hsijax.sensors import aviris, sentinel2
-from hsijax.sensors.blocks import Image, block_copy
+from hsijax.models.sharpener import Observation, Sharpener
+from hsijax.models.spectral_lift import SpectralLift, Subspace, brightness, completion
+from hsijax.sensors import aviris, optics, sentinel2
+from hsijax.sensors.blocks import Image
 from hsijax.sensors.spectral import response, smooth_covariance
 from hsijax.solvers.consistency import consistency_gain
+from hsijax.solvers.sharpening import Planes
 
 TILE, HALO = 384, 24
 
+# Each band's error in the convex stage, relative to the network's. B01 and B09 mostly measure the
+# air, and B08 lies up to 8% below what B07 and B8A imply.
+_BAND_ERRORS = np.array([100, 0.1, 0.1, 0.1, 0.1, 0.15, 0.15, 0.25, 0.15, 100, 0.1, 0.1])
 
-class Network(nn.Module):
+
+class Sizes(nn.Module):
     """The fields are the config's `model` section."""
 
     kind: str
@@ -33,6 +40,10 @@ class Network(nn.Module):
     lift_width: int
     lift_depth: int
 
+
+class Network(Sizes):
+    """The sharpener, then the lift."""
+
     def setup(self) -> None:
         self.sharpener = Sharpener(
             self.sharpener_width, self.sharpener_stages, self.sharpener_depth
@@ -41,16 +52,31 @@ class Network(nn.Module):
 
     def __call__(
         self,
-        sentinel: Bands,
+        seen: Observation,
         subspace: Subspace,
-        keep: slice,
-        as_2a: Float[np.ndarray, "12 12"] | None = None,
-    ) -> tuple[Bands, Float[Array, "batch r c rank"], Float[Array, "batch r c 1"]]:
-        """The sharp bands and, where `keep` says, the coefficients and the expected RMSE."""
-        sharp, spatial = self.sharpener(sentinel)
-        kept = sharp[:, keep, keep]
-        coefficients, spectral = self.lift(kept if as_2a is None else kept @ as_2a, subspace)
-        return sharp, coefficients, jnp.hypot(block_copy(spatial, 2)[:, keep, keep], spectral)
+        pick: Callable[[Planes], Float[Array, "sets bands pixels"]],
+        given: Bool[Array | np.ndarray, "sets 12"],
+        mixing: Float[Array | np.ndarray, "sets 12 12"],
+    ) -> tuple[Planes, Float[Array, "sets rank pixels"], Float[Array, "sets 1 pixels"]]:
+        """The sharp bands and, for the pixels picked, the coefficients and the expected RMSE.
+
+        Each set of pixels is lifted from its `given` bands, which `mixing` makes into 2A's twelve.
+        """
+        sharp, spatial = self.sharpener(seen)
+        coefficients, spectral = self.lift(mixing.mT @ pick(sharp), subspace, ~given)
+        return sharp, coefficients, jnp.hypot(pick(spatial), spectral)
+
+
+def observation(
+    bands: Float[np.ndarray, "rows columns 12"],
+    present: Bool[np.ndarray, " 12"],
+    found: Sequence[optics.Optics],
+    mirrored: Sequence[Bool[np.ndarray, " _length"]] | None = None,
+) -> Observation:
+    """The network's input. `mirrored` says which rows and columns are a mirror image."""
+    axes = mirrored or bands.shape[:2]
+    views = (optics.view(g.side, o, *axes) for g, o in zip(optics.GROUPS, found, strict=True))
+    return Observation(bands, present, tuple(views), np.array([o.blur for o in found], np.float32))
 
 
 @struct.dataclass
@@ -59,61 +85,82 @@ class Converter:
 
     network: Network = struct.field(pytree_node=False)
     arrays: dict[str, Any]
-    as_2a: Float[np.ndarray, "12 12"]  # what 2A would have seen, which is what the network knows
+    mixing: Float[np.ndarray, "12 12"]  # to all that 2A would have seen, as the network knows it
     basis: Float[np.ndarray, "rank+12 172"]  # for the network's coefficients, then the sharp bands
     error_scale: float
 
     @classmethod
-    def build(cls, config: ConfigDict, weights: Weights, curves: Curves) -> Self:
+    def build(
+        cls, config: ConfigDict, weights: Weights, curves: Curves, present: Bool[np.ndarray, " 12"]
+    ) -> Self:
         subspace = Subspace(**weights.arrays["subspace"])
         own = response(curves, aviris.WAVELENGTHS)
-        difference = response(sentinel2.curves("2A"), aviris.WAVELENGTHS) - own
-        as_2a = np.eye(12) + np.asarray(subspace.ridge) @ subspace.basis @ difference.T
-
-        # The convex stage is linear, so it folds into the product that leaves the subspace.
-        gain = convex_gain(own) * config.predict.convex
-        basis = np.vstack([subspace.basis - subspace.basis @ own.T @ gain, gain])
+        gain = np.zeros_like(own)
+        if config.predict.convex:
+            covariance = smooth_covariance(aviris.WAVELENGTHS, 0.4)
+            gain[present] = consistency_gain(own[present], covariance, _BAND_ERRORS[present])
+        mixing = completion(np.asarray(weights.arrays["gram"]), present) @ as_2a(subspace, own)
         return cls(
             Network(**weights.model),
             weights.arrays,
-            as_2a.astype(np.float32),
-            basis.astype(np.float32),
+            mixing.astype(np.float32),
+            with_convex_stage(subspace, own, gain),
             config.predict.error_scale,
         )
 
     def __call__(
-        self, inputs: tuple[Float[Array, "rows columns 12"], Bool[Array, "rows columns"]]
+        self, inputs: tuple[Observation, Bool[Array, "rows columns"]]
     ) -> dict[str, Array | Factored]:
-        sentinel, known = inputs
-        core = slice(HALO, -HALO)
+        seen, known = jax.tree.map(lambda part: part[None], inputs[0]), inputs[1]
+        core = np.s_[..., HALO:-HALO, HALO:-HALO]
+
+        def pick(planes: Planes) -> Float[Array, "1 bands pixels"]:
+            return planes[core].reshape(*planes.shape[:2], -1)
+
         variables, subspace = {"params": self.arrays["params"]}, Subspace(**self.arrays["subspace"])
-        outputs: Any = self.network.apply(variables, sentinel[None], subspace, core, self.as_2a)
-        sharp, coefficients, error = (output[0] for output in outputs)
-        sharp = sharp[core, core]
-        strangeness = distance(sharp, self.arrays["prototypes"])[..., None]
-        trust = [self.error_scale * error, strangeness > self.arrays["strange"]]
+        arguments = seen, subspace, pick, seen.present, self.mixing[None]
+        outputs: Any = self.network.apply(variables, *arguments)
+        sharp, known = outputs[0][0][core], known[core]
+        coefficients, error = (part.reshape(-1, *known.shape) for part in outputs[1:])
+        strangeness = distance(jnp.moveaxis(sharp, 0, -1) @ self.mixing, self.arrays["prototypes"])
+        return results(
+            known,
+            jnp.concatenate([coefficients, sharp]),
+            self.basis,
+            self.error_scale * error[0],
+            strangeness > self.arrays["strange"],
+        )
 
-        def masked(parts: list[Array]) -> Array:
-            return jnp.where(known[core, core, None], jnp.concatenate(parts, axis=-1), jnp.nan)
 
-        return {
-            MAIN: Factored(masked([coefficients, sharp]), self.basis, floor=0.0),
-            "uncertainty": masked(trust),
-        }
+def results(
+    known: Bool[Array, "rows columns"],
+    coefficients: Float[Array, "rank rows columns"],
+    basis: Float[np.ndarray, "rank 172"],
+    error: Float[Array, "rows columns"],
+    strange: Bool[Array, "rows columns"],
+) -> dict[str, Array | Factored]:
+    """The cube and its uncertainty, with no data where the input has none."""
+
+    def image(planes: Array) -> Array:
+        return jnp.moveaxis(jnp.where(known, planes, jnp.nan), 0, -1)
+
+    return {
+        MAIN: Factored(image(coefficients), basis, floor=0.0),
+        "uncertainty": image(jnp.stack([error, strange])),
+    }
 
 
-def convex_gain(own: Float[np.ndarray, "12 172"]) -> Float[np.ndarray, "12 172"]:
-    """The convex stage for a sensor with this response.
+def as_2a(subspace: Subspace, own: Float[np.ndarray, "12 172"]) -> Float[np.ndarray, "12 12"]:
+    """From the bands of a platform with this response to what 2A would have seen."""
+    difference = response(sentinel2.curves("2A"), aviris.WAVELENGTHS) - own
+    return np.eye(12) + np.asarray(subspace.ridge) @ subspace.basis @ difference.T
 
-    The network's error is taken to be smooth. Real bands also disagree with any smooth spectrum,
-    mostly where water vapour absorbs, so bumps at 820 and 940 nm may take that up without bending
-    the rest. Each band's own error is relative to the network's; B01 lies outside the cube.
-    """
-    offsets = aviris.WAVELENGTHS - np.array([[820], [942]])
-    vapour = np.array([[0.3], [1.0]]) * np.exp(-0.5 * (offsets / 19) ** 2)
-    covariance = smooth_covariance(aviris.WAVELENGTHS, 0.15) + vapour.T @ vapour
-    errors = np.array([100, 0.03, 0.03, 0.03, 0.03, 0.1, 0.1, 0.1, 0.1, 0.2, 0.03, 0.03])
-    return consistency_gain(own, covariance, errors)
+
+def with_convex_stage(
+    subspace: Subspace, own: Float[np.ndarray, "12 172"], gain: Float[np.ndarray, "12 172"]
+) -> Float[np.ndarray, "rank+12 172"]:
+    """The convex stage is linear, so it folds into the product that leaves the subspace."""
+    return np.vstack([subspace.basis - subspace.basis @ own.T @ gain, gain]).astype(np.float32)
 
 
 def appearance(sharp: Image) -> Image:
