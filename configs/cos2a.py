@@ -21,10 +21,10 @@ def get_config(preset: str = "") -> ConfigDict:
     config.model = {
         "kind": "subspace",
         "rank": 24,
-        "sharpener_width": 32,
+        "sharpener_width": 24,
         "sharpener_stages": 1,
         "sharpener_depth": 1,
-        "lift_width": 64,
+        "lift_width": 48,
         "lift_depth": 3,
     }
 
@@ -45,7 +45,7 @@ def get_config(preset: str = "") -> ConfigDict:
         "shift": (),  # the same for how far down and to the right they lie
         "convex": True,
         "uncertainty": False,  # writes a second raster
-        "error_scale": 2.0,  # from the expected error on simulated scenes to that on real ones
+        "error_scale": 2.0,  # the expected error is proportional to it; 2 is calibrated
         "endmembers": 10,  # of the published convex stage
         "known_response": False,  # it takes the response of the simulation, or estimates one
     }
@@ -73,5 +73,6 @@ def earlier_defaults(edition: int, preset: str) -> dict[str, object]:
     if preset != "paper":
         earlier["data.flawed_share"] = 0.2
     if not preset:
-        earlier["model.sharpener_stages"] = 2
+        sizes = {"sharpener_width": 32, "sharpener_stages": 2, "lift_width": 64}
+        earlier |= {f"model.{key}": size for key, size in sizes.items()}
     return earlier

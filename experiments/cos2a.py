@@ -1,54 +1,83 @@
-"""The accuracy of COS2A's shipped weights, as in docs/cos2a.md.
+"""The accuracy of COS2A's shipped weights against real cubes, as in docs/cos2a.md.
 
 python -m experiments.cos2a --data DIR [table]
 """
 
 import dataclasses
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy import ndimage, stats
 
 import hsijax
 from experiments import measure
-from hsijax import io
 from hsijax.evaluation import metrics
-from hsijax.io.stacks import band_name
 from hsijax.methods.cos2a.evaluation import BEST_BASELINE, baselines
-from hsijax.sensors import aviris, sentinel2, spectral
-from hsijax.sensors.blocks import Degradation
+from hsijax.sensors.blocks import block_copy, block_mean
+from hsijax.sensors.optics import GROUPS
+from hsijax.sensors.sentinel2 import BANDS, BANDS_60M
+
+# From twelve bands, with NaN in those that are withheld, to 172.
+Method = Callable[[np.ndarray], np.ndarray]
+Pairs = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
-def real_scenes(data: Path) -> list[Path]:
-    """The Level-2A scenes that are stored as one file per band."""
-    return io.find_scenes(data / "sentinel2")
+def as_cube(sentinel: np.ndarray) -> hsijax.Cube:
+    kept = np.isfinite(sentinel).any(axis=(0, 1))
+    return hsijax.Cube(sentinel[..., kept], band_names=tuple(np.array(BANDS)[kept].tolist()))
 
 
-def pairs(data: Path) -> Iterator[tuple[str, hsijax.Cube, np.ndarray]]:
-    for folder in sorted(data.glob("pairs/*/*")):
-        sentinel, truth = (hsijax.read(folder / f"{n}.tif") for n in ("sentinel2", "hyperspectral"))
-        yield f"{folder.parent.name}/{folder.name}", sentinel, truth.data
+def without(sentinel: np.ndarray, bands: int | np.ndarray) -> np.ndarray:
+    return np.where(np.isin(range(12), bands), np.nan, sentinel)
 
 
-def print_scores(data: Path, models: dict[str, hsijax.Model]) -> None:
-    """PSNR / SAM / RMSE of the baselines and the models on each pair, and the test mean."""
-    scenes: dict[str, dict[str, np.ndarray]] = {}
-    for scene, sentinel, truth in pairs(data):
-        cubes = dict(reversed(baselines(sentinel.data).items()))
-        cubes |= {name: model.predict(sentinel).data for name, model in models.items()}
-        scores = metrics.psnr, metrics.sam, metrics.rmse
-        scenes[scene] = {n: np.array([f(truth, cube) for f in scores]) for n, cube in cubes.items()}
-    tests = [scores for scene, scores in scenes.items() if scene.startswith("test/")]
-    scenes["test mean"] = {name: np.mean([t[name] for t in tests], axis=0) for name in tests[0]}
+def displaced(sentinel: np.ndarray) -> np.ndarray:
+    """The 20 m bands moved right by 10 m, and the 60 m bands down by 10 and right by 30."""
+    result = sentinel.copy()
+    for _, bands, side, _ in GROUPS:
+        shift = np.array([0, 1, 0] if side == 2 else [1, 3, 0]) / side
+        moved = ndimage.shift(block_mean(sentinel[..., bands], side), shift, mode="reflect")
+        result[..., bands] = block_copy(moved, side)
+    return result
+
+
+def ours(model: hsijax.Model) -> Method:
+    return lambda sentinel: model.predict(as_cube(sentinel)).data
+
+
+def baseline(name: str = BEST_BASELINE) -> Method:
+    return lambda sentinel: baselines(sentinel)[name]
+
+
+def pairs(folder: Path) -> Pairs:
+    def read(scene: Path, name: str) -> np.ndarray:
+        return hsijax.read(scene / f"{name}.tif").data
+
+    scenes = sorted(folder.iterdir())
+    return {s.name: (read(s, "sentinel2"), read(s, "hyperspectral")) for s in scenes}
+
+
+def print_scores(data: Path, methods: dict[str, Method]) -> None:
+    """The mean PSNR / SAM of each method under each protocol."""
+    delivered = pairs(data / "delivered/test").values()
+    protocols = {
+        "delivered": delivered,
+        "ten bands": [(without(sentinel, BANDS_60M), truth) for sentinel, truth in delivered],
+        "misregistered": [(displaced(sentinel), truth) for sentinel, truth in delivered],
+        "blocks only": pairs(data / "pairs/test").values(),
+    }
+
+    def cell(method: Method, protocol: str) -> str:
+        cubes = ((truth, method(sentinel)) for sentinel, truth in protocols[protocol])
+        scores = [(metrics.psnr(*both), metrics.sam(*both)) for both in cubes]
+        return "{:.2f} / {:.2f}".format(*np.mean(scores, axis=0))
+
     measure.print_table(
-        ["PSNR / SAM / RMSE", *scenes],
-        (
-            [name, *("{:.2f} / {:.2f} / {:.4f}".format(*s[name]) for s in scenes.values())]
-            for name in tests[0]
-        ),
+        ["PSNR / SAM", *protocols],
+        ([name, *(cell(method, each) for each in protocols)] for name, method in methods.items()),
     )
 
 
@@ -58,7 +87,9 @@ def accuracy(data: Path) -> None:
     arrays = full.weights.arrays
     zeros = arrays | {"params": jax.tree.map(np.zeros_like, arrays["params"])}
     start = dataclasses.replace(network, weights=dataclasses.replace(full.weights, arrays=zeros))
-    print_scores(data, {"linear start": start, "+ network": network, "+ convex stage": full})
+    simple = {name: baseline(name) for name in ("ridge", BEST_BASELINE)}
+    models = {"linear start": start, "+ network": network, "+ convex stage": full}
+    print_scores(data, simple | {name: ours(model) for name, model in models.items()})
 
 
 def bare(data: Path) -> None:
@@ -66,48 +97,29 @@ def bare(data: Path) -> None:
     with tempfile.TemporaryDirectory() as workdir:
         cost = measure.hsijax("--config=cos2a", f"--workdir={workdir}")
         print(f"The bare command took {cost.seconds:.0f} s and {cost.megabytes:.0f} MB.\n")
-        print_scores(data, {"bare command": hsijax.load(workdir)})
-
-
-def consistency(data: Path) -> None:
-    """The RMSE between real Sentinel-2 and what 2A would see of the cube, without B01."""
-    response = spectral.response(sentinel2.curves("2A"), aviris.WAVELENGTHS)
-    observe, rows = Degradation(response, sentinel2.BLOCKS), []
-    model = hsijax.load("cos2a", {"predict.uncertainty": True})
-    for path in real_scenes(data):
-        # Blocks are counted from the corner, so the bands are stacked as their files lie.
-        files = {band_name(file.stem): file for file in path.glob("*.tif")}
-        planes = [hsijax.read(files[band]).data / 1e4 for band in sentinel2.BANDS]
-        observed = np.dstack(
-            [p.repeat(n, 0).repeat(n, 1) for p, n in zip(planes, sentinel2.BLOCKS, strict=True)]
-        )
-        outputs = model.predict_all(hsijax.read(path))
-        cubes = baselines(observed)[BEST_BASELINE], outputs["cube"].data
-        errors = [f"{metrics.rmse(observed[..., 1:], observe(c)[..., 1:]):.4f}" for c in cubes]
-        flagged = outputs["uncertainty"].data[..., 1].mean()
-        rows.append([path.name, *errors, f"{cubes[1].min():.4f}", f"{flagged:.2%}"])
-    measure.print_table(["Scene", BEST_BASELINE, "hsijax", "least value", "flagged"], rows)
+        print_scores(data, {"bare command": ours(hsijax.load(workdir))})
 
 
 def uncertainty(data: Path) -> None:
-    """Against each pixel's RMSE. The simple rival is the pixel's brightness."""
+    """Against each pixel's RMSE, pooled over scenes. The simple rival is the pixel's brightness."""
     model = hsijax.load("cos2a", {"predict.uncertainty": True})
-    scenes = {}
-    for scene, sentinel, truth in pairs(data):
-        outputs = model.predict_all(sentinel)
+
+    def pixels(sentinel: np.ndarray, truth: np.ndarray) -> np.ndarray:
+        outputs = model.predict_all(as_cube(sentinel))
         cube, expected = outputs["cube"].data, outputs["uncertainty"].data[..., :1]
         covered = (np.abs(cube - truth) <= 1.645 * expected).mean(axis=-1)
         maps = metrics.pixel_rmse(truth, cube), expected, cube.mean(axis=-1), covered
-        scenes[scene] = np.stack([values.ravel() for values in maps])
-    scenes["test, pooled"] = np.hstack([v for n, v in scenes.items() if n.startswith("test/")])
-    measure.print_table(
-        ["Scene", "rank correlation", "that of brightness", "inside the 90% interval"],
-        (
-            [scene, *(f"{stats.spearmanr(error, x)[0]:.2f}" for x in guesses), f"{c.mean():.0%}"]
-            for scene, (error, *guesses, c) in scenes.items()
-        ),
-    )
+        return np.stack([values.ravel() for values in maps])
+
+    rows = []
+    for split in ("val", "test"):
+        scenes = pairs(data / "delivered" / split).values()
+        error, *guesses, covered = np.hstack([pixels(*scene) for scene in scenes])
+        ranks = (f"{stats.spearmanr(error, guess).statistic:.2f}" for guess in guesses)
+        rows.append([split, *ranks, f"{covered.mean():.1%}"])
+    headings = ["Scenes", "rank correlation", "that of brightness", "inside the 90% interval"]
+    measure.print_table(headings, rows)
 
 
 if __name__ == "__main__":
-    measure.run_tables(__doc__, accuracy, consistency, uncertainty, bare)
+    measure.run_tables(__doc__, accuracy, uncertainty, bare)

@@ -3,7 +3,9 @@
 python -m experiments.cos2a_speed --data DIR [table]
 """
 
+import shutil
 import statistics
+import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +18,8 @@ from hsijax import config as configs
 from hsijax import io
 from hsijax.cube import Encoding, Header
 from hsijax.methods.cos2a import training
+
+RELEASE = "0e48242"  # The last commit of edition 1.
 
 # Bare rasterio writing 172 constant int16 bands, 256 rows at a time.
 WRITE_ALONE = """
@@ -44,7 +48,7 @@ def repeat_scene(data: Path, path: Path, side: int) -> Path:
 
 
 def compare(
-    side: int, output: Path, runs: dict[str, Callable[[], measure.Cost]], repeats: int = 3
+    side: int, output: Path, runs: dict[str, Callable[[], measure.Cost]], repeats: int
 ) -> None:
     """Medians of runs taken in turn, beside the write alone."""
     runs = {"the write alone": lambda: measure.python("-c", WRITE_ALONE, output, side)} | runs
@@ -75,11 +79,15 @@ def ten_megapixels(data: Path) -> None:
         folder, side = Path(scratch), 3 * 1068
         scene, output = repeat_scene(data, folder / "scene.tif", side), folder / "cube.tif"
         flags = "--config=cos2a", f"--input={scene}", f"--output={output}"
+        release = folder / "release.zip"
+        subprocess.run(["git", "archive", f"--output={release}", RELEASE], check=True)
+        shutil.unpack_archive(release, folder / RELEASE)
         runs = {
+            f"commit {RELEASE}": lambda: measure.hsijax(*flags, checkout=folder / RELEASE),
             "hsijax, first run": lambda: measure.hsijax(*flags),
             "hsijax, compiled code cached": lambda: measure.hsijax(*flags, cache=folder / "cache"),
         }
-        compare(side, output, runs)
+        compare(side, output, runs, repeats=5)
 
 
 def published(data: Path) -> None:

@@ -8,12 +8,27 @@ import dataclasses
 import tempfile
 from pathlib import Path
 
-from experiments.cos2a import real_scenes
 from hsijax import config as configs
+from hsijax import io
 from hsijax.inference import weights
 from hsijax.methods.cos2a import prediction, training
 
-STEPS = 6000
+STEPS = 10_000
+LIBRARY = "libraries/s07_AV95_envi.sli"
+
+
+def real_scenes(data: Path) -> list[Path]:
+    """Every third BigEarthNet patch is kept for validation, and so are two patches of water."""
+    patches = data / "sentinel2_patches/train"
+    bigearthnet = sorted(patches.glob("bigearthnet_*.tif"))
+    del bigearthnet[::3]
+    others = *sorted(patches.glob("terramesh_*.tif")), *sorted(patches.glob("hydro_0[01].tif"))
+    return [*io.find_scenes(data / "sentinel2"), *bigearthnet, *others]
+
+
+def open_spectra(data: Path) -> list[Path]:
+    names = "neon_*", "emit_cape", "avirisng_fynbos"
+    return [file for name in names for file in data.glob(f"spectra/{name}.npz")]
 
 
 def main() -> None:
@@ -22,18 +37,18 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=prediction.SHIPPED)
     flags = parser.parse_args()
 
-    data = {
-        "data.library": "libraries/s07_AV95_envi.sli",
-        "data.photographs": "aerial_rgb",
-        "data.sentinel2": "sentinel2",
-    }
-    with tempfile.TemporaryDirectory() as scenes:
-        for scene in real_scenes(flags.data):
-            (Path(scenes) / scene.name).symlink_to(scene.resolve())
-        paths = {key: flags.data / path for key, path in data.items()} | {"data.sentinel2": scenes}
-        trained = training.train(configs.load("cos2a", paths | {"steps": STEPS}), None)
+    folders = {"sentinel2": real_scenes(flags.data), "spectra": open_spectra(flags.data)}
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, paths in folders.items():
+            Path(scratch, name).mkdir()
+            for path in paths:
+                Path(scratch, name, path.name).symlink_to(path.resolve())
+        keys = {f"data.{name}": Path(scratch, name) for name in folders}
+        keys |= {"data.library": flags.data / LIBRARY, "steps": STEPS}
+        trained = training.train(configs.load("cos2a", keys), None)
     # The weights name their data as the data folder does, wherever that folder was.
-    weights.save(flags.output, dataclasses.replace(trained, config=trained.config | data))
+    names = {f"data.{name}": name for name in folders} | {"data.library": LIBRARY}
+    weights.save(flags.output, dataclasses.replace(trained, config=trained.config | names))
 
 
 if __name__ == "__main__":

@@ -33,15 +33,20 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     print(flush=True)
 
 
-def python(*arguments: object, cache: Path | None = None) -> Cost:
-    """Runs a new interpreter. Unless given a cache, it has no compiled code to start from."""
+def python(*arguments: object, cache: Path | None = None, checkout: Path | None = None) -> Cost:
+    """Runs a new interpreter. Unless given a cache, it has no compiled code to start from.
+
+    It runs in `checkout`, if given, and so imports the hsijax that is there.
+    """
     with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile("w+") as log:
         environment = os.environ | {"XDG_CACHE_HOME": str(cache or scratch)}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         # A child's peak starts at its parent's size, so a small process stands in between.
         command = [sys.executable, "-S", "-c", _WATCH, sys.executable, *map(str, arguments)]
         start = time.perf_counter()
-        done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, stderr=log)
+        done = subprocess.run(
+            command, cwd=checkout, env=environment, stdout=subprocess.PIPE, stderr=log
+        )
         seconds = time.perf_counter() - start
         if done.returncode:
             log.seek(0)
@@ -50,9 +55,9 @@ def python(*arguments: object, cache: Path | None = None) -> Cost:
     return Cost(seconds, int(done.stdout.split()[-1]) * unit / 1e6)
 
 
-def hsijax(*arguments: object, cache: Path | None = None) -> Cost:
+def hsijax(*arguments: object, cache: Path | None = None, checkout: Path | None = None) -> Cost:
     """Runs the command as a user would."""
-    return python("-m", "hsijax.main", *arguments, cache=cache)
+    return python("-m", "hsijax.main", *arguments, cache=cache, checkout=checkout)
 
 
 _WATCH = """

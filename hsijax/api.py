@@ -110,7 +110,8 @@ def load(source: PathLike, overrides: Mapping[str, Any] | None = None) -> Model:
 
 def check_overrides(config: ConfigDict, keys: Iterable[str], trained: Weights, name: str) -> None:
     """Refuses a key that training has settled otherwise."""
-    settled = ("model.", "generator", "data.crop") if methods.generates(config) else ("model.",)
+    settled = ("edition", "model.", *("generator", "data.crop") * methods.generates(config))
+    stored = {"edition": trained.edition} | configs.flatten(trained.config)
     for key in keys:
-        if key.startswith(settled) and configs.flatten(trained.config).get(key) != config[key]:
+        if key.startswith(settled) and stored.get(key) != config[key]:
             raise UserError(f"--config.{key} contradicts {name}. Leave it out, or train anew.")

@@ -124,12 +124,17 @@ def _select(scene: Scene, names: list[str | None], options: ReadOptions) -> Scen
     bands = sentinel2.in_order(names)
     order = [names.index(band) for band in bands]
     encoding = scene.encoding or Encoding()
+    keeps_zero = bool(encoding.nodata) and np.isfinite(encoding.nodata or 0)
 
     def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
         stack = scene.window(rows, columns)
         values = stack.copy() if names == list(bands) else stack.take(order, axis=-1)
         if np.dtype(encoding.dtype).kind in "iu":
-            values[_stored_as(values, SPECIAL_DN, encoding)] = np.nan
+            special = _stored_as(values, SPECIAL_DN, encoding)
+            if keeps_zero:  # The file has another mark for no data, and dark water reaches 0.
+                zero = _stored_as(values, (0,), encoding)
+                special &= ~zero | zero.all(axis=-1, keepdims=True)
+            values[special] = np.nan
         if options.mask_clouds:
             classes = stack[..., names.index("SCL")]  # with or without the bands' scale
             cloudy = np.isin(classes, CLOUD_CLASSES) | _stored_as(classes, CLOUD_CLASSES, encoding)

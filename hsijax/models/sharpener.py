@@ -1,7 +1,7 @@
 """An unfolded solver that brings Sentinel-2's 20 and 60 m bands to 10 m, through their optics."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hsijax.models.pointwise import Pointwise, mean_square
+from hsijax.sensors import optics
 from hsijax.sensors.blocks import block_mean
-from hsijax.sensors.optics import GROUPS, View
+from hsijax.sensors.optics import GROUPS, Optics, View
 from hsijax.sensors.sentinel2 import BANDS_10M, BANDS_20M, BANDS_60M
 from hsijax.solvers import sharpening
 from hsijax.solvers.sharpening import Gains, Planes
@@ -21,7 +22,7 @@ from hsijax.solvers.sharpening import Gains, Planes
 Quads = Float[Array, "batch bands 2 rows/2 2 columns/2"]
 
 _PENALTY = 2e-3  # of the plain regression, and where the learned ones start
-_FINE = len(BANDS_10M)
+_FINE = 3  # Detail comes from B04, B08, and the mean of B02 and B03, which show much the same.
 _ORDER = np.argsort(np.r_[BANDS_10M, BANDS_20M, BANDS_60M])
 _MIDDLE = [index for index, group in enumerate(GROUPS) if group.side == 2]
 _GUIDES = {0: 1, 2: 7}  # B01's group follows B02, and B09's follows B08.
@@ -32,7 +33,7 @@ class Observation(NamedTuple):
 
     Attributes:
         bands: On the 10 m grid. Those that are not `present` are zero.
-        views: One for each of `GROUPS`.
+        views: One for each of `GROUPS`, with the even 10 m pixels of an axis before the odd ones.
         blurs: The blur in each view.
     """
 
@@ -40,6 +41,23 @@ class Observation(NamedTuple):
     present: Bool[np.ndarray, "*batch 12"]
     views: tuple[View, ...]
     blurs: Float[np.ndarray, "*batch 4"]
+
+    @classmethod
+    def of(
+        cls,
+        bands: Float[np.ndarray, "rows columns 12"],
+        present: Bool[np.ndarray, " 12"],
+        found: Sequence[Optics],
+        mirrored: Sequence[Bool[np.ndarray, " _length"]] | None = None,
+    ) -> "Observation":
+        """`mirrored` says which rows and columns are a mirror image."""
+        views, axes = [], mirrored or bands.shape[:2]
+        for group, own in zip(GROUPS, found, strict=True):
+            view = optics.view(group.side, own, *axes)
+            downs = (np.hstack([matrix[:, ::2], matrix[:, 1::2]]) for matrix in view[:2])
+            ups = (np.vstack([matrix[::2], matrix[1::2]]) for matrix in view[2:])
+            views.append(View(*downs, *ups))
+        return cls(bands, present, tuple(views), np.array([own.blur for own in found], np.float32))
 
 
 class _Regression(NamedTuple):
@@ -65,7 +83,7 @@ class _Regression(NamedTuple):
     def outcome(self, gains: Gains) -> list[Planes]:
         """The details that these gains add, and what they fail to explain one scale up."""
         misfit = self.edges - sharpening.apply_gains(self.fine_edges, gains)
-        return [*_phases(self.details(gains)), 2 * misfit]
+        return [_phases(self.details(gains)), 2 * misfit]
 
 
 class Sharpener(nn.Module):
@@ -94,8 +112,9 @@ class Sharpener(nn.Module):
         blocks = jnp.reshape(seen.bands, (batch, rows // 2, 2, columns // 2, 2, 12))
         quads = blocks.transpose(0, 5, 2, 1, 4, 3)
         fine, means = _take(quads, BANDS_10M), _means(quads)
+        detailed = jnp.concatenate([(fine[:, :1] + fine[:, 1:2]) / 2, fine[:, 2:]], axis=1)
         groups = [
-            _Regression.of(fine, _take(means, GROUPS[i].bands), seen.views[i]) for i in _MIDDLE
+            _Regression.of(detailed, _take(means, GROUPS[i].bands), seen.views[i]) for i in _MIDDLE
         ]
         moments = [sharpening.local_moments(group.fine_edges, group.edges) for group in groups]
         gains = [sharpening.fit_gains(each, 0.0, _PENALTY) for each in moments]
@@ -106,7 +125,7 @@ class Sharpener(nn.Module):
         textures = [
             groups[1].fine_edges,
             *(group.edges for group in groups),
-            *_phases(groups[0].novel),
+            _phases(groups[0].novel),
         ]
         contrast = jnp.sqrt(sharpening.smooth(2 * mean_square(textures)) + 1e-6)
         colours = [_means(fine), *(_means(group.start) for group in groups)]
@@ -174,27 +193,21 @@ def _follow(guide: Quads, measured: Planes, view: View) -> Quads:
 
 def _down(view: View, quads: Quads) -> Planes:
     batch, bands, _, rows, _, columns = quads.shape
-    return _for_quads(view).down(quads.reshape(batch, bands, 2 * rows, 2 * columns))
+    return view.down(quads.reshape(batch, bands, 2 * rows, 2 * columns))
 
 
 def _up(view: View, planes: Planes) -> Quads:
-    batch, bands, rows, columns = (enlarged := _for_quads(view).up(planes)).shape
+    batch, bands, rows, columns = (enlarged := view.up(planes)).shape
     return enlarged.reshape(batch, bands, 2, rows // 2, 2, columns // 2)
 
 
-def _for_quads(view: View) -> View:
-    """With the even 10 m pixels of each axis before the odd ones."""
-    downs = (jnp.concatenate([m[..., ::2], m[..., 1::2]], axis=-1) for m in view[:2])
-    ups = (jnp.concatenate([m[..., ::2, :], m[..., 1::2, :]], axis=-2) for m in view[2:])
-    return View(*downs, *ups)  # type: ignore[arg-type]
-
-
-def _phases(quads: Quads) -> list[Planes]:
-    return [quads[:, :, row, :, column] for row in (0, 1) for column in (0, 1)]
+def _phases(quads: Quads) -> Planes:
+    batch, _, _, rows, _, columns = quads.shape
+    return quads.swapaxes(3, 4).reshape(batch, -1, rows, columns)
 
 
 def _means(quads: Quads) -> Planes:
-    first, *others = _phases(quads)
+    first, *others = (quads[:, :, row, :, column] for row in (0, 1) for column in (0, 1))
     return sum(others, first) / 4
 
 

@@ -77,7 +77,11 @@ class SpectralLift(nn.Module):
             hidden = nn.relu(hidden)
         zeros, rank = nn.initializers.zeros, len(subspace.spread)
         correction = Pointwise(rank, zeros, name=f"Dense_{self.depth}")(hidden)
-        doubt = Pointwise(1, zeros, name=f"Dense_{self.depth + 1}")(jax.lax.stop_gradient(hidden))
+        hidden = jax.lax.stop_gradient(hidden)
+        if guessed is not None:
+            doubt = nn.Dense(self.width, False, name="guessed_doubt")(guessed)[..., None]
+            hidden = nn.relu(doubt + Pointwise(self.width, name="doubt")(hidden))
+        doubt = Pointwise(1, zeros, name=f"Dense_{self.depth + 1}")(hidden)
         return (
             subspace.ridge.T @ observed + level * correction * (subspace.spread[:, None] / 2),
             jax.lax.stop_gradient(level) * 0.03 * jnp.exp(doubt / 4),

@@ -43,7 +43,7 @@ GROUPS = (
 )
 
 # For each side, the variance of a measurement's error over that of a step between 10 m pixels.
-_NOISE = {2: 0.02, 6: 0.3}
+_NOISE = {2: 0.05, 6: 0.3}
 
 
 class View(NamedTuple):
@@ -103,9 +103,7 @@ def sampling(length: int, side: int, blur: float, shift: float) -> Float[np.ndar
 
 def on_both_axes(rows: np.ndarray, columns: np.ndarray, planes: Image) -> Image:
     """Multiplies planes by one matrix down their rows, and by another along their columns."""
-    einsum = planes.__array_namespace__().einsum
-    narrow = einsum("...brc,...jc->...brj", planes, columns, optimize=True)
-    return einsum("...ir,...brj->...bij", rows, narrow, optimize=True)
+    return rows[..., None, :, :] @ (planes @ columns[..., None, :, :].mT)
 
 
 @functools.lru_cache(maxsize=64)

@@ -74,6 +74,13 @@ def test_special_values_are_masked_only_in_integer_files(tmp_path, tags):
     assert load(stack(tmp_path, values.astype("f4"))).data[0, 0, 0] == 0
 
 
+def test_zero_is_a_measurement_where_the_file_has_another_mark_for_no_data(tmp_path):
+    values = DN.astype("i2")
+    values[0, :2, 0], values[0, 2] = (0, -32768), 0
+    gaps = np.isnan(load(stack(tmp_path, values, nodata=-32768)).data[0, :3])
+    assert_array_equal(gaps.sum(axis=-1), [0, 1, 12])
+
+
 def test_bands_are_matched_by_name(tmp_path):
     names = ["SCL", "B10", *(band.replace("B0", "b") for band in BANDS[::-1])]
     classes = np.full((*DN.shape[:2], 2), 4, np.uint16)

@@ -1,16 +1,18 @@
+import logging
+
 import numpy as np
 import pytest
 import rasterio
 import spectral
-from scipy import stats
+from scipy import ndimage, stats
 
 import hsijax
 from hsijax.evaluation import metrics
 from hsijax.methods.cos2a import evaluation, prediction, subspace
 from hsijax.sensors import aviris, sentinel2
 from hsijax.sensors.blocks import Degradation
-from hsijax.sensors.spectral import response
-from tests.scenes import PLACE, pair, sentinel
+from hsijax.sensors.spectral import nearest_bands, response
+from tests.scenes import PLACE, delivered, pair, sentinel
 
 
 @pytest.fixture(scope="module")
@@ -23,18 +25,48 @@ def cube(model):
     return model.predict(sentinel())
 
 
+def psnr(model, scene):
+    return metrics.psnr(pair().cube, model.predict(scene).data)
+
+
 def test_the_shipped_weights_are_small_and_say_what_they_are_for(model):
     assert prediction.SHIPPED.stat().st_size < 5e6
     assert model.weights.facts["input_bands"][8] == "B8A"
     assert len(model.weights.facts["output_wavelengths_nm"]) == 172
 
 
-def test_the_shipped_weights_beat_sharpening_and_ridge(cube):
-    baseline = evaluation.baselines(pair().sentinel)[evaluation.BEST_BASELINE]
+@pytest.mark.parametrize("blurs", [(0, 0, 0, 0), (3, 0.8, 2, 1.1)])
+def test_the_shipped_weights_beat_sharpening_and_ridge(blurs, model):
+    bands = delivered(pair().sharp, blurs)
+    cube = model.predict(sentinel(bands))
+    baseline = evaluation.baselines(bands)[evaluation.BEST_BASELINE]
     ours, theirs = (metrics.score(pair().cube, data) for data in (cube.data, baseline))
     assert ours["psnr"] > theirs["psnr"] + 0.5 and ours["sam"] < theirs["sam"]
     assert cube.data.dtype == np.float32 and cube.data.min() >= 0
     assert (cube.crs, cube.transform) == (PLACE["crs"], PLACE["transform"])
+
+
+def test_displaced_bands_land_on_the_grid_of_b02_unless_that_is_switched_off(model):
+    in_place, moved = (sentinel(delivered(pair().sharp, shift=s)) for s in ((0, 0), (-1, 1)))
+    assert psnr(model, moved) > psnr(model, in_place) - 0.7
+    assert psnr(hsijax.load("cos2a", {"predict.shift": 0}), moved) < psnr(model, moved) - 2
+    assert psnr(hsijax.load("cos2a", {"predict.blur": 0}), moved) < psnr(model, moved) - 0.5
+
+
+@pytest.mark.parametrize(
+    ("band", "gain", "place"), [(9, 1.3, [890, 942, 1000]), (7, 0.92, [783, 822, 861])]
+)
+def test_a_band_in_error_makes_no_bump_or_dip(band, gain, place, model):
+    def stray(cube):
+        left, middle, right = np.moveaxis(
+            cube[..., nearest_bands(aviris.WAVELENGTHS, np.array(place))], -1, 0
+        )
+        return (2 * middle / (left + right))[pair().sharp[..., 8] > 0.1]
+
+    bands = delivered(pair().sharp)
+    bands[..., band] *= gain
+    error = stray(model.predict(sentinel(bands)).data) - stray(pair().cube)
+    assert abs(np.median(error)) < 0.2 * abs(gain - 1)
 
 
 @pytest.mark.parametrize("platform", ["2A", "2B"])
@@ -50,9 +82,21 @@ def test_the_cube_explains_what_its_own_platform_saw(platform, model):
     assert min(misfit, key=misfit.get) == platform and misfit[platform] < 5e-4
 
 
-def test_tiles_leave_no_seams(model, cube, monkeypatch):
+def test_tiles_leave_no_seams(model, monkeypatch):
+    scene = sentinel(delivered(pair().sharp, shift=(1, -1)))
+    whole = model.predict(scene)
     monkeypatch.setattr(subspace, "TILE", 24)
-    np.testing.assert_allclose(model.predict(sentinel()).data, cube.data, atol=1e-4)
+    np.testing.assert_allclose(model.predict(scene).data, whole.data, atol=3e-4)
+
+
+def test_bilinear_bands_give_the_same_cube(model):
+    bands = delivered(pair().sharp)
+    resampled, coarse = bands.copy(), bands[::2, ::2, sentinel2.BANDS_20M]
+    resampled[..., sentinel2.BANDS_20M] = ndimage.zoom(
+        coarse, (2, 2, 1), None, 1, "nearest", grid_mode=True
+    )
+    copied, interpolated = (model.predict(sentinel(each)).data for each in (bands, resampled))
+    assert metrics.rmse(copied, interpolated) < 3e-4
 
 
 def test_an_odd_crop_off_the_grid_agrees_with_the_whole(model, cube):
@@ -88,12 +132,30 @@ def test_uncertainty_follows_the_error_and_flags_what_nature_lacks():
     assert strange[:6, :6].all() and strange[12:].mean() < 0.01
 
 
+def test_missing_bands_are_named_and_raise_the_uncertainty(caplog):
+    model = hsijax.load("cos2a", {"predict.uncertainty": True})
+    bands, errors, doubts = delivered(pair().sharp), [], []
+    coarse = [b for b in sentinel2.BANDS if b not in sentinel2.REQUIRED]
+    for missing in ([], ["B01", "B09"], ["B01", "B09", "B11"], coarse):
+        caplog.clear()
+        outputs = model.predict_all(sentinel(bands, without=missing))
+        warnings = [r.getMessage() for r in caplog.records if r.levelno == logging.WARNING]
+        assert [f"lacks {', '.join(missing)}." in text for text in warnings] == [True] * bool(
+            missing
+        )
+        errors.append(metrics.rmse(pair().cube, outputs["cube"].data))
+        doubts.append(outputs["uncertainty"].data[..., 0].mean())
+    assert (np.diff(doubts) > 0).all()
+    assert errors[1] < 1.15 * errors[0] and errors[3] < 0.08
+
+
 @pytest.mark.parametrize("name", ["cube.tif", "cube.img"])
 def test_other_tools_read_back_the_commands_output(name, cube, command, tmp_path, capsys):
     hsijax.write(tmp_path / "scene.tif", sentinel())
     flags = f"--input={tmp_path}/scene.tif", f"--output={tmp_path}/{name}"
     assert command("--config=cos2a", *flags, "--config.predict.uncertainty") == 0
     messages = capsys.readouterr().err
+    assert "B11 and B12: blur 0.00 (estimated), shift 0.00 down" in messages
     assert "shipped weights" in messages and "48 x 72 pixels, 172 bands, 1." in messages
     assert hsijax.read(tmp_path / name.replace(".", ".uncertainty.")).data.shape == (48, 72, 2)
 

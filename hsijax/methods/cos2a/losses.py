@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hsijax.sensors import aviris
 from hsijax.training.optimizers import Metrics
 
 Values = Array | np.ndarray
@@ -35,6 +36,17 @@ def spectral(
     surprise = mean(actual / expected + jnp.log(expected))  # least when expected is the mean
     metrics = {"psnr": -10 / np.log(10) * error, "angle": jnp.degrees(angle)}
     return error + 10 * angle + 0.1 * surprise, metrics
+
+
+def roughness(spectra: Float[Array, "*pixels 172"]) -> Float[Array, "*pixels"]:
+    """How much fine structure a spectrum has for its brightness.
+
+    By its logarithm, so that zigzags on a flat spectrum cost much and a leaf's edges cost little.
+    """
+    bell = np.exp(-(((aviris.WAVELENGTHS - aviris.WAVELENGTHS[:, None]) / 40) ** 2) / 2)
+    fine = spectra - spectra @ (bell / bell.sum(axis=0)).astype(np.float32)
+    energy = jax.lax.stop_gradient(jnp.mean(spectra**2, axis=-1)) + 1e-4
+    return jnp.log(jnp.mean(fine**2, axis=-1) / energy + 1e-4)
 
 
 def weighted(values: Float[Array, "*shape"], weights: Values) -> Float[Array, ""]:

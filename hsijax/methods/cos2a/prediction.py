@@ -17,6 +17,7 @@ from hsijax.inference import weights as exported
 from hsijax.inference.tiler import MAIN, Plan
 from hsijax.methods.cos2a import published, subspace, survey
 from hsijax.methods.cos2a.edition1 import subspace as edition1
+from hsijax.models.sharpener import Observation
 from hsijax.sensors import aviris, sentinel2
 from hsijax.sensors.grid import Bands, Grid, find_grid, in_twelve_bands, restore_blocks
 
@@ -84,7 +85,7 @@ def _through_optics(
     def prepare(window: Bands, mirrored: tuple[np.ndarray, ...]) -> tuple[Any, Known]:
         window = in_twelve_bands(window, scene.band_names)
         bands = restore_blocks(window, found.grid.bilinear, found.present)
-        seen = subspace.observation(bands, found.present, found.optics, mirrored)
+        seen = Observation.of(bands, found.present, found.optics, mirrored)
         return seen, _known(window if found.present.all() else window[..., found.present])
 
     converter = subspace.Converter.build(config, weights, _twelve_curves(scene), found.present)

@@ -1,6 +1,6 @@
 """The default model: unfolded sharpening, a lift into a spectral subspace, then a convex stage."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
 import flax.linen as nn
@@ -16,7 +16,7 @@ from hsijax.inference.tiler import MAIN, Factored
 from hsijax.inference.weights import Weights
 from hsijax.models.sharpener import Observation, Sharpener
 from hsijax.models.spectral_lift import SpectralLift, Subspace, brightness, completion
-from hsijax.sensors import aviris, optics, sentinel2
+from hsijax.sensors import aviris, sentinel2
 from hsijax.sensors.blocks import Image
 from hsijax.sensors.spectral import response, smooth_covariance
 from hsijax.solvers.consistency import consistency_gain
@@ -27,6 +27,11 @@ TILE, HALO = 384, 24
 # Each band's error in the convex stage, relative to the network's. B01 and B09 mostly measure the
 # air, and B08 lies up to 8% below what B07 and B8A imply.
 _BAND_ERRORS = np.array([100, 0.1, 0.1, 0.1, 0.1, 0.15, 0.15, 0.25, 0.15, 100, 0.1, 0.1])
+
+# Calibrated on the validation scenes, at the default `error_scale`. The expected error has three
+# parts: the sharpener's own estimate, the lift's, and a share of brightness for what no simulation
+# shows. The lift underrates each missing band.
+_ERROR_WEIGHTS, _PER_MISSING_BAND = np.array([0.9, 0.3, 0.03]), np.array([0, 0.04, 0])
 
 
 class Sizes(nn.Module):
@@ -57,26 +62,14 @@ class Network(Sizes):
         pick: Callable[[Planes], Float[Array, "sets bands pixels"]],
         given: Bool[Array | np.ndarray, "sets 12"],
         mixing: Float[Array | np.ndarray, "sets 12 12"],
-    ) -> tuple[Planes, Float[Array, "sets rank pixels"], Float[Array, "sets 1 pixels"]]:
-        """The sharp bands and, for the pixels picked, the coefficients and the expected RMSE.
+    ) -> tuple[Planes, Float[Array, "sets rank pixels"], Float[Array, "sets 2 pixels"]]:
+        """The sharp bands and, for the pixels picked, the coefficients and each half's likely RMSE.
 
         Each set of pixels is lifted from its `given` bands, which `mixing` makes into 2A's twelve.
         """
         sharp, spatial = self.sharpener(seen)
         coefficients, spectral = self.lift(mixing.mT @ pick(sharp), subspace, ~given)
-        return sharp, coefficients, jnp.hypot(pick(spatial), spectral)
-
-
-def observation(
-    bands: Float[np.ndarray, "rows columns 12"],
-    present: Bool[np.ndarray, " 12"],
-    found: Sequence[optics.Optics],
-    mirrored: Sequence[Bool[np.ndarray, " _length"]] | None = None,
-) -> Observation:
-    """The network's input. `mirrored` says which rows and columns are a mirror image."""
-    axes = mirrored or bands.shape[:2]
-    views = (optics.view(g.side, o, *axes) for g, o in zip(optics.GROUPS, found, strict=True))
-    return Observation(bands, present, tuple(views), np.array([o.blur for o in found], np.float32))
+        return sharp, coefficients, jnp.concatenate([pick(spatial), spectral], axis=1)
 
 
 @struct.dataclass
@@ -87,7 +80,7 @@ class Converter:
     arrays: dict[str, Any]
     mixing: Float[np.ndarray, "12 12"]  # to all that 2A would have seen, as the network knows it
     basis: Float[np.ndarray, "rank+12 172"]  # for the network's coefficients, then the sharp bands
-    error_scale: float
+    error_weights: Float[np.ndarray, " 3"]
 
     @classmethod
     def build(
@@ -100,12 +93,13 @@ class Converter:
             covariance = smooth_covariance(aviris.WAVELENGTHS, 0.4)
             gain[present] = consistency_gain(own[present], covariance, _BAND_ERRORS[present])
         mixing = completion(np.asarray(weights.arrays["gram"]), present) @ as_2a(subspace, own)
+        error_weights = _ERROR_WEIGHTS + _PER_MISSING_BAND * np.sum(~present)
         return cls(
             Network(**weights.model),
             weights.arrays,
             mixing.astype(np.float32),
             with_convex_stage(subspace, own, gain),
-            config.predict.error_scale,
+            (config.predict.error_scale * error_weights).astype(np.float32),
         )
 
     def __call__(
@@ -121,14 +115,15 @@ class Converter:
         arguments = seen, subspace, pick, seen.present, self.mixing[None]
         outputs: Any = self.network.apply(variables, *arguments)
         sharp, known = outputs[0][0][core], known[core]
-        coefficients, error = (part.reshape(-1, *known.shape) for part in outputs[1:])
-        strangeness = distance(jnp.moveaxis(sharp, 0, -1) @ self.mixing, self.arrays["prototypes"])
+        coefficients, errors = (part.reshape(-1, *known.shape) for part in outputs[1:])
+        pixels = jnp.moveaxis(sharp, 0, -1) @ self.mixing
+        parts = jnp.dstack([*errors, brightness(pixels)])
         return results(
             known,
             jnp.concatenate([coefficients, sharp]),
             self.basis,
-            self.error_scale * error[0],
-            strangeness > self.arrays["strange"],
+            jnp.linalg.norm(parts * self.error_weights, axis=-1),
+            distance(pixels, self.arrays["prototypes"]) > self.arrays["strange"],
         )
 
 

@@ -92,16 +92,14 @@ def subspace_task(config: ConfigDict, sources: Sequence[pairs.Source]) -> loop.T
 
         def loss(params: Any) -> tuple[Array, Metrics]:
             sharp, *lifted = learner.apply_fn({"params": params}, *arguments)
-            coefficients, expected, bands = (
+            coefficients, doubts, bands = (
                 part.mT.reshape(*batch.pixels.shape, -1) for part in (*lifted, pick(truth))
             )
             errors = losses.spatial(jnp.moveaxis(sharp - truth, 1, -1))
             spatial = losses.weighted(errors, batch.seen.present & _SHARPENED)
-            spectra = coefficients @ start.basis
+            spectra, expected = coefficients @ start.basis, jnp.hypot(*jnp.split(doubts, 2, -1))
             spectral, metrics = losses.spectral(spectra, expected, batch.spectra, batch.known)
-            return 0.5 * spatial + spectral + _real_bands(
-                batch, spectra @ response - bands
-            ), metrics
+            return 0.5 * spatial + spectral + _real(batch, spectra, response, bands), metrics
 
         learner, metrics = optimizers.descend(learner, loss)
         return (learner, fixed), metrics
@@ -142,7 +140,7 @@ def _example(rng: np.random.Generator, pair: pairs.Pair) -> Example:
     spectra = np.ones((_SETS, _PIXELS, 172), np.float32)
     if pair.cube is not None:
         spectra = pair.cube[np.divmod(pixels, size)]
-    seen = subspace.observation(pair.sentinel * present, present, pair.optics)
+    seen = Observation.of(pair.sentinel * present, present, pair.optics)
     return Example(seen, pair.sharp, pixels, given, spectra, np.array(pair.cube is not None, "f"))
 
 
@@ -156,9 +154,20 @@ def _some_bands(rng: np.random.Generator, lacking: float) -> Bool[np.ndarray, " 
     return bands
 
 
-def _real_bands(batch: Example, errors: Float[Array, "batch sets pixels 12"]) -> Float[Array, ""]:
-    """A real scene's only truth is its own bands. Those that were given count loosely."""
-    costs = jnp.log(jnp.mean(errors**2, axis=2) + jnp.where(batch.given, 5e-5, 1e-5))
-    real = (1 - batch.known[:, None, None]) * _TRUSTED
-    hidden, given = (losses.weighted(costs, real * each) for each in (~batch.given, batch.given))
-    return 0.2 * hidden + 0.2 * given
+def _real(
+    batch: Example,
+    spectra: Float[Array, "batch sets pixels 172"],
+    response: Float[np.ndarray, "172 12"],
+    bands: Float[Array, "batch sets pixels 12"],
+) -> Float[Array, ""]:
+    """A real scene's only truth is its own bands. Those that were given count loosely.
+
+    Nothing holds a spectrum between the bands, so structure has a cost.
+    """
+    squared = jnp.mean((spectra @ response - bands) ** 2, axis=2)
+    slack = jnp.where(batch.given, 5e-5, 1e-5) + jnp.mean((0.015 * bands) ** 2, axis=2)
+    costs, real = jnp.log(squared + slack), 1 - batch.known
+    trusted = real[:, None, None] * _TRUSTED
+    hidden, given = (losses.weighted(costs, trusted * each) for each in (~batch.given, batch.given))
+    rough = losses.weighted(losses.roughness(spectra).mean(axis=(1, 2)), real)
+    return 0.2 * (hidden + given) + 0.1 * rough
