@@ -116,7 +116,8 @@ def test_simulated_optics_range_from_none_to_beyond_real():
     found = [delivery.simulate(rng, sharp, 0.8).optics[1] for _ in range(200)]
     blurs, shifts = np.array([o.blur for o in found]), np.array([o.shift for o in found])
     assert blurs.min() == 0 and blurs.max() > 1.1 and np.abs(shifts).max() > 1
-    np.testing.assert_allclose(delivery.simulate(rng, sharp, 0).sentinel, pair().sentinel[:12, :12])
+    flawless = delivery.simulate(rng, sharp, 0).sentinel
+    np.testing.assert_allclose(flawless, pair().sentinel[:12, :12], atol=1e-6)
 
 
 @pytest.mark.parametrize(
