@@ -21,7 +21,7 @@ from affine import Affine
 from experiments.measure import hsijax, print_table, run_tables
 from hsijax import io
 from hsijax.errors import UserError
-from hsijax.io.wavelengths import read_bands
+from hsijax.io.tables.wavelengths import read_bands
 from hsijax.sensors.sentinel2 import BANDS, BLOCKS
 
 FOLDERS = ("formats", "libraries", "sensors", "sentinel2/stacked")

@@ -1,14 +1,14 @@
 """Files in and out: images, Sentinel-2 products, spectral libraries and wavelength tables."""
 
-from hsijax.io.dataset import dataset_of, dataset_scenes
-from hsijax.io.dataset_writer import write_dataset
+from hsijax.io.atomic_files import atomic, check_space
 from hsijax.io.description import describe
-from hsijax.io.files import atomic, check_space
-from hsijax.io.libraries import Library, read_library
+from hsijax.io.formats.dataset import dataset_of, dataset_scenes
+from hsijax.io.formats.dataset_writer import write_dataset
 from hsijax.io.options import ReadOptions
 from hsijax.io.reading import find_scenes, is_scene, open_scene, open_sentinel2, read, with_options
-from hsijax.io.stacks import as_sentinel2
-from hsijax.io.wavelengths import read_wavelengths
+from hsijax.io.sentinel2.stacks import as_sentinel2
+from hsijax.io.tables.libraries import Library, read_library
+from hsijax.io.tables.wavelengths import read_wavelengths
 from hsijax.io.writing import check_output, create, output_bytes, write
 
 __all__ = [

@@ -11,14 +11,14 @@ import numpy as np
 
 from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
-from hsijax.io.libraries import read_library
+from hsijax.io.band_metadata import band_ranges
 from hsijax.io.limits import check_memory
 from hsijax.io.options import NO_OPTIONS, ReadOptions
-from hsijax.io.platforms import platform_of
 from hsijax.io.reading import ARRAY_FILES, TABLES, open_scene
-from hsijax.io.stacks import as_sentinel2
-from hsijax.io.units import band_ranges
-from hsijax.io.wavelengths import read_bands
+from hsijax.io.sentinel2.platforms import platform_of
+from hsijax.io.sentinel2.stacks import as_sentinel2
+from hsijax.io.tables.libraries import read_library
+from hsijax.io.tables.wavelengths import read_bands
 
 _VALUES_PER_WINDOW = 2**22
 _STACK_BANDS = range(10, 30)  # an image with this many bands may be a Sentinel-2 stack

@@ -10,18 +10,19 @@ import numpy as np
 
 from hsijax.cube import Cube, Scene
 from hsijax.errors import UserError
-from hsijax.io import dataset, envi, gdal, safe
-from hsijax.io.band_files import band_images, open_band_folder
+from hsijax.io.formats import dataset, envi, gdal
+from hsijax.io.formats.matlab import open_matlab
+from hsijax.io.formats.named_arrays import as_scene
+from hsijax.io.formats.npy import open_npy, open_npz
 from hsijax.io.limits import check_memory
-from hsijax.io.matlab import open_matlab
-from hsijax.io.npy import open_npy, open_npz
 from hsijax.io.options import NO_OPTIONS, SENTINEL2_OPTIONS, ReadOptions, flag
-from hsijax.io.platforms import platform_of
-from hsijax.io.scaling import rescale
-from hsijax.io.stacks import as_sentinel2, band_name
+from hsijax.io.sentinel2 import safe
+from hsijax.io.sentinel2.band_files import band_images, open_band_folder
+from hsijax.io.sentinel2.platforms import platform_of
+from hsijax.io.sentinel2.stacks import as_sentinel2, band_name
+from hsijax.io.stored_values import rescale
+from hsijax.io.tables.wavelengths import bands_for
 from hsijax.io.text import existing
-from hsijax.io.variables import as_scene
-from hsijax.io.wavelengths import bands_for
 
 logger = logging.getLogger(__name__)
 

@@ -11,12 +11,13 @@ import numpy as np
 
 from hsijax.cube import Cube, Encoding, Header
 from hsijax.errors import UserError
-from hsijax.io import envi, envi_writer, geotiff, matlab, npy, safe
-from hsijax.io.band_files import band_images
-from hsijax.io.files import Put, atomic, nearest_existing, unwritable
+from hsijax.io.atomic_files import Put, atomic, nearest_existing, unwritable
+from hsijax.io.formats import envi, envi_writer, geotiff_writer, matlab, npy
+from hsijax.io.formats.named_arrays import metadata_arrays
 from hsijax.io.limits import check_memory, check_shape, size_text
-from hsijax.io.scaling import encode
-from hsijax.io.variables import metadata_arrays
+from hsijax.io.sentinel2 import safe
+from hsijax.io.sentinel2.band_files import band_images
+from hsijax.io.stored_values import encode
 
 DTYPES = ("float32", "float64", "uint8", "int16", "uint16", "int32", "uint32")
 
@@ -109,8 +110,8 @@ def check_output(
         raise UserError(f"{path}: the extension picks the format. Use {', '.join(_SUFFIXES)}.")
     if compress and path.suffix.lower() not in _GEOTIFF:
         raise UserError(f"{path}: only GeoTIFF is compressed. Write .tif, or do not compress.")
-    if compress and compress.lower() not in geotiff.COMPRESSIONS:
-        choices = ", ".join(geotiff.COMPRESSIONS)
+    if compress and compress.lower() not in geotiff_writer.COMPRESSIONS:
+        choices = ", ".join(geotiff_writer.COMPRESSIONS)
         raise UserError(f"{path}: there is no compression {compress!r}. Use {choices}.")
     folder = nearest_existing(path)
     if not folder.is_dir() or not os.access(folder, os.W_OK):
@@ -133,7 +134,7 @@ def check_output(
 
 def output_bytes(header: Header) -> int:
     """About how large the uncompressed file will be, in any format. It errs on the high side."""
-    return geotiff.stored_bytes(header)
+    return geotiff_writer.stored_bytes(header)
 
 
 def _parts(scene: Path) -> list[Path]:
@@ -153,7 +154,7 @@ def _start(
 ) -> contextlib.AbstractContextManager[Put]:
     suffix = path.suffix.lower()
     if suffix in _GEOTIFF:
-        return geotiff.create_geotiff(path, header, compress and compress.lower())
+        return geotiff_writer.create_geotiff(path, header, compress and compress.lower())
     return (
         _gather(path, header) if suffix in _ARRAY_FILES else envi_writer.create_envi(path, header)
     )

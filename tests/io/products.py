@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from affine import Affine
 
-from hsijax.io.gdal import open_quietly
+from hsijax.io.formats.gdal import open_quietly
 from hsijax.sensors.sentinel2 import BANDS, BLOCKS
 
 CRS = "EPSG:32633"

@@ -16,7 +16,7 @@ from hsijax import io
 from hsijax.data import folders
 from hsijax.data.pipeline import endless
 from hsijax.errors import UserError
-from hsijax.io import dataset, dataset_writer
+from hsijax.io.formats import dataset, dataset_writer
 from hsijax.methods.cos2a import pairs
 from hsijax.sensors import aviris
 from tests import scenes

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hsijax import io
 from hsijax.errors import UserError
-from hsijax.io.envi import DATA_TYPES
-from hsijax.io.gdal import open_quietly
+from hsijax.io.formats.envi import DATA_TYPES
+from hsijax.io.formats.gdal import open_quietly
 
 VALUES = np.arange(60).reshape(4, 5, 3)
 LAYOUTS = {"bsq": VALUES.transpose(2, 0, 1), "bil": VALUES.transpose(0, 2, 1), "bip": VALUES}

@@ -10,7 +10,7 @@ from PIL import Image
 from hsijax import io
 from hsijax.cube import Cube
 from hsijax.errors import UserError
-from hsijax.io.gdal import open_quietly
+from hsijax.io.formats.gdal import open_quietly
 from tests.io.products import write_raster
 
 VALUES = np.arange(60, dtype=np.uint8).reshape(4, 5, 3)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hsijax import io
 from hsijax.errors import UserError
-from hsijax.io.wavelengths import read_bands
+from hsijax.io.tables.wavelengths import read_bands
 
 WAVELENGTHS = [400.5, 500, 1200.25]
 SPECTRA = np.array([[0.1, np.nan, 0.3], [0.4, 0.5, 0.6]], np.float32)

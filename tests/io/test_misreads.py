@@ -16,7 +16,8 @@ from PIL import Image
 
 from hsijax import Cube, io
 from hsijax.errors import UserError
-from hsijax.io import limits, safe
+from hsijax.io import limits
+from hsijax.io.sentinel2 import safe
 from tests.io import products
 
 VALUES = np.random.default_rng(0).random((6, 9, 4), np.float32)

@@ -14,7 +14,7 @@ from rasterio.crs import CRS
 from hsijax import io
 from hsijax.cube import Cube, Encoding, Header
 from hsijax.errors import UserError
-from hsijax.io.gdal import open_quietly
+from hsijax.io.formats.gdal import open_quietly
 from hsijax.io.writing import DTYPES
 
 SUFFIXES = [".tif", ".hdr", ".bsq", ".bil", ".mat", ".npy", ".npz"]

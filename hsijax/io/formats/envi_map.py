@@ -11,8 +11,8 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from hsijax.errors import UserError
-from hsijax.io import gdal
-from hsijax.io.envi_header import EnviHeader
+from hsijax.io.formats import gdal
+from hsijax.io.formats.envi_header import EnviHeader
 
 logger = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from hsijax.cube import Encoding, Header
-from hsijax.io import gdal
-from hsijax.io.files import Put, atomic, remove_sidecars, unwritable
-from hsijax.io.platforms import PLATFORM_TAG, platform_of
+from hsijax.io.atomic_files import Put, atomic, remove_sidecars, unwritable
+from hsijax.io.formats import gdal
+from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of
 
 # Each codec's fastest level: higher ones gain little on noisy spectra.
 COMPRESSIONS = {"zstd": {"zstd_level": 1}, "deflate": {"zlevel": 1}, "lzw": {}}

@@ -12,12 +12,12 @@ import numpy as np
 
 from hsijax.cube import Curves, Scene
 from hsijax.errors import UserError
-from hsijax.io import platforms
-from hsijax.io.band_files import band_images, match_bands, stack_bands
 from hsijax.io.limits import MAX_MEMBER_BYTES, MAX_XML_BYTES, open_archive, size_text
 from hsijax.io.options import ReadOptions
-from hsijax.io.scaling import check_scaling
-from hsijax.io.stacks import band_name
+from hsijax.io.sentinel2 import platforms
+from hsijax.io.sentinel2.band_files import band_images, match_bands, stack_bands
+from hsijax.io.sentinel2.stacks import band_name
+from hsijax.io.stored_values import check_scaling
 from hsijax.sensors.sentinel2 import BANDS, CURVE_WAVELENGTHS, PLATFORMS, curves
 
 logger = logging.getLogger(__name__)

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from hsijax.errors import UserError
-from hsijax.io.envi_header import read_header
+from hsijax.io.band_metadata import Spectrum, find_unit, nanometres_in, to_nanometres
+from hsijax.io.formats.envi_header import read_header
 from hsijax.io.options import flag
-from hsijax.io.tables import Table, is_index, read_table
+from hsijax.io.tables.delimited import Table, is_index, read_table
 from hsijax.io.text import existing
-from hsijax.io.units import Spectrum, find_unit, nanometres_in, to_nanometres
 
 logger = logging.getLogger(__name__)
 

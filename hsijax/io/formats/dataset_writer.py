@@ -11,9 +11,9 @@ import numpy as np
 
 from hsijax.cube import Scene
 from hsijax.errors import UserError
-from hsijax.io import dataset
-from hsijax.io.dataset import BLOCK_SIDE, SHARD_PREFIX, SPLIT, Chunks
-from hsijax.io.files import atomic_folder, check_space, unwritable
+from hsijax.io.atomic_files import atomic_folder, check_space, unwritable
+from hsijax.io.formats import dataset
+from hsijax.io.formats.dataset import BLOCK_SIDE, SHARD_PREFIX, SPLIT, Chunks
 from hsijax.io.options import ReadOptions
 
 # Small records waste less around a crop, and large ones cost less per pixel.

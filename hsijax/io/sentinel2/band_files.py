@@ -14,11 +14,12 @@ from rasterio.windows import Window
 
 from hsijax.cube import Scene
 from hsijax.errors import UserError
-from hsijax.io import gdal, platforms
+from hsijax.io.formats import gdal
 from hsijax.io.options import ReadOptions
-from hsijax.io.reflectance import to_reflectance
-from hsijax.io.scaling import Decoder
-from hsijax.io.stacks import CLOUD_CLASSES, SPECIAL_DN, band_name, no_scl
+from hsijax.io.sentinel2 import platforms
+from hsijax.io.sentinel2.radiometry import to_reflectance
+from hsijax.io.sentinel2.stacks import CLOUD_CLASSES, SPECIAL_DN, band_name, no_scl
+from hsijax.io.stored_values import Decoder
 from hsijax.sensors.sentinel2 import BANDS, BLOCKS, REQUIRED, in_order
 
 _NATIVE_METRES = {"SCL": 20} | {band: 10 * side for band, side in zip(BANDS, BLOCKS, strict=True)}

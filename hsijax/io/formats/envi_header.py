@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from hsijax.errors import UserError
+from hsijax.io.band_metadata import Spectrum, to_nanometres
 from hsijax.io.text import read_lines
-from hsijax.io.units import Spectrum, to_nanometres
 
 # ENVI has no quoting, so characters that would end a name, a list or a line are percent-encoded.
 _ESCAPED = r"%(?:2C|7B|7D|3B|3D|25|[01][0-9A-F])"

@@ -9,8 +9,8 @@ from typing import IO
 import numpy as np
 
 from hsijax.errors import UserError
+from hsijax.io.formats.named_arrays import Variable, Variables, decoding
 from hsijax.io.limits import MAX_TEXT_BYTES, open_archive
-from hsijax.io.variables import Variable, Variables, decoding
 
 # A .npy file holds one array. Our metadata follows it as JSON, where `numpy.load` does not look.
 _TRAILER = b"\nhsijax metadata\n"

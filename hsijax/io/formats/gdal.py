@@ -21,10 +21,10 @@ from rasterio.windows import Window
 
 from hsijax.cube import Scene
 from hsijax.errors import UserError
+from hsijax.io.band_metadata import Spectrum, from_band_names, to_nanometres, warn_of_bad_bands
 from hsijax.io.limits import check_memory, check_shape
-from hsijax.io.platforms import PLATFORM_TAG, tagged_curves
-from hsijax.io.scaling import Decoder
-from hsijax.io.units import Spectrum, from_band_names, to_nanometres, warn_of_bad_bands
+from hsijax.io.sentinel2.platforms import PLATFORM_TAG, tagged_curves
+from hsijax.io.stored_values import Decoder
 
 logger = logging.getLogger(__name__)
 

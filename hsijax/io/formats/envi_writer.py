@@ -9,11 +9,11 @@ import numpy as np
 
 from hsijax.cube import Encoding, Header
 from hsijax.errors import UserError
-from hsijax.io.envi import AXES, DATA_TYPES, data_files, header_of
-from hsijax.io.envi_header import format_list
-from hsijax.io.envi_map import map_fields
-from hsijax.io.files import Put, atomic, remove_sidecars
-from hsijax.io.platforms import PLATFORM_TAG, platform_of
+from hsijax.io.atomic_files import Put, atomic, remove_sidecars
+from hsijax.io.formats.envi import AXES, DATA_TYPES, data_files, header_of
+from hsijax.io.formats.envi_header import format_list
+from hsijax.io.formats.envi_map import map_fields
+from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of
 
 SUFFIXES = (".hdr", ".img", ".dat", ".bsq", ".bil", ".bip")
 

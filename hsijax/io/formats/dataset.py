@@ -22,7 +22,7 @@ from rasterio.crs import CRS
 from hsijax.cube import Curves, Encoding, Scene
 from hsijax.errors import UserError
 from hsijax.io.options import ReadOptions
-from hsijax.io.platforms import platform_of
+from hsijax.io.sentinel2.platforms import platform_of
 
 FORMAT_VERSION = 1
 NAME, SPLIT = "hsijax", "train"

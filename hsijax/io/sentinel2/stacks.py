@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float
 
 from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
-from hsijax.io import platforms
 from hsijax.io.options import NO_OPTIONS, ReadOptions, flag
-from hsijax.io.reflectance import to_reflectance
-from hsijax.io.scaling import check_scaling
+from hsijax.io.sentinel2 import platforms
+from hsijax.io.sentinel2.radiometry import to_reflectance
+from hsijax.io.stored_values import check_scaling
 from hsijax.sensors import sentinel2
 from hsijax.sensors.sentinel2 import BANDS, REQUIRED
 

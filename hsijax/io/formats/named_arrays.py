@@ -15,11 +15,11 @@ from rasterio.crs import CRS
 
 from hsijax.cube import Encoding, Header, Scene
 from hsijax.errors import UserError
+from hsijax.io.band_metadata import Spectrum, to_nanometres
 from hsijax.io.limits import check_memory, check_shape
 from hsijax.io.options import flag
-from hsijax.io.platforms import PLATFORM_TAG, platform_of, tagged_curves
-from hsijax.io.scaling import Decoder
-from hsijax.io.units import Spectrum, to_nanometres
+from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of, tagged_curves
+from hsijax.io.stored_values import Decoder
 
 logger = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hsijax.io.variables import Variable, Variables, decoding
+from hsijax.io.formats.named_arrays import Variable, Variables, decoding
 
 # Before v7.3, MATLAB cannot load a larger variable.
 MAX_BYTES = 2**31 - 1

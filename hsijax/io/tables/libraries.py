@@ -11,21 +11,21 @@ import numpy as np
 from jaxtyping import Float
 
 from hsijax.errors import UserError
-from hsijax.io import envi
+from hsijax.io.band_metadata import Spectrum, find_unit, to_nanometres
+from hsijax.io.formats import envi
+from hsijax.io.formats.named_arrays import WAVELENGTH_NAMES, Variables
 from hsijax.io.limits import check_memory
 from hsijax.io.options import SENTINEL2_OPTIONS, ReadOptions, flag
 from hsijax.io.reading import ARRAY_FILES
-from hsijax.io.scaling import Decoder, check_scaling
-from hsijax.io.tables import is_index, read_table
-from hsijax.io.text import existing, read_lines
-from hsijax.io.units import Spectrum, find_unit, to_nanometres
-from hsijax.io.variables import WAVELENGTH_NAMES, Variables
-from hsijax.io.wavelengths import (
+from hsijax.io.stored_values import Decoder, check_scaling
+from hsijax.io.tables.delimited import is_index, read_table
+from hsijax.io.tables.wavelengths import (
     bands_for,
     has_only_band_numbers,
     read_wavelengths,
     wavelength_column,
 )
+from hsijax.io.text import existing, read_lines
 
 logger = logging.getLogger(__name__)
 

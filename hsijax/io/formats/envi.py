@@ -10,14 +10,14 @@ from jaxtyping import Float
 
 from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
-from hsijax.io.envi_header import EnviHeader, read_header
-from hsijax.io.envi_map import read_crs, read_transform
+from hsijax.io.band_metadata import from_band_names, warn_of_bad_bands
+from hsijax.io.formats.envi_header import EnviHeader, read_header
+from hsijax.io.formats.envi_map import read_crs, read_transform
 from hsijax.io.limits import check_shape
 from hsijax.io.options import flag
-from hsijax.io.platforms import PLATFORM_TAG, tagged_curves
-from hsijax.io.scaling import Decoder
+from hsijax.io.sentinel2.platforms import PLATFORM_TAG, tagged_curves
+from hsijax.io.stored_values import Decoder
 from hsijax.io.text import existing
-from hsijax.io.units import from_band_names, warn_of_bad_bands
 
 logger = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from hsijax.errors import UserError
+from hsijax.io.band_metadata import UNIT, find_unit
 from hsijax.io.text import read_lines
-from hsijax.io.units import UNIT, find_unit
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _GROUP = r"[ '\u2019]"

@@ -8,9 +8,9 @@ from jaxtyping import Float
 
 from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
-from hsijax.io import platforms
 from hsijax.io.options import ReadOptions, flag
-from hsijax.io.scaling import rescale
+from hsijax.io.sentinel2 import platforms
+from hsijax.io.stored_values import rescale
 
 logger = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Containers, which know no product by name."""

@@ -1,0 +1,1 @@
+"""Hyperspectral products, with a module for each."""
