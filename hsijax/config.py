@@ -53,6 +53,8 @@ def base(method: str) -> ConfigDict:
             "mask_clouds": False,
             "variable": placeholder(str),
             "wavelengths": placeholder(str),
+            "date": placeholder(str),
+            "allow_network": False,
         },
         "area": {"bounds": (), "crs": "", "pixels": ()},
         "output": {"wavelengths": "", "compress": "", "quicklook": False, "extension": ".tif"},

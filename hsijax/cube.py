@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from hsijax.errors import UserError
 
@@ -43,6 +43,7 @@ class Metadata:
         wavelengths: Band centres in nm, in band order, which need not be ascending.
         fwhm: Band widths at half maximum in nm.
         band_names: One name per band.
+        good_bands: False for each band that its maker marks as bad: ENVI's `bbl`.
         crs: The coordinate reference system.
         transform: From (column, row) of a pixel's upper-left corner to coordinates in `crs`.
         curves: The response curves of the bands.
@@ -52,6 +53,7 @@ class Metadata:
     wavelengths: Float[np.ndarray, " bands"] | None = None
     fwhm: Float[np.ndarray, " bands"] | None = None
     band_names: tuple[str, ...] | None = None
+    good_bands: Bool[np.ndarray, " bands"] | None = None
     crs: CRS | None = None
     transform: Affine | None = None
     curves: Curves | None = None
@@ -77,7 +79,7 @@ class Cube(Metadata):
         if data.ndim != 3:
             raise UserError(f"A cube has the axes (rows, columns, bands), not {data.shape}.")
         object.__setattr__(self, "data", data)
-        for name in ("wavelengths", "fwhm", "band_names"):
+        for name in ("wavelengths", "fwhm", "band_names", "good_bands"):
             if (given := getattr(self, name)) is None:
                 continue
             if len(given) != data.shape[2]:
@@ -85,7 +87,8 @@ class Cube(Metadata):
                     f"The cube has {data.shape[2]} bands but {len(given)} {name}. "
                     "Bands are the last axis."
                 )
-            tidy = tuple(given) if name == "band_names" else np.asarray(given, np.float64)
+            kind = bool if name == "good_bands" else np.float64
+            tidy = tuple(given) if name == "band_names" else np.asarray(given, kind)
             object.__setattr__(self, name, tidy)
 
     def as_scene(self, name: str = "the cube") -> Scene:

@@ -74,11 +74,12 @@ def from_band_names(name: str | Path, band_names: Sequence[str]) -> Spectrum | N
     return centres.round(9)
 
 
-def warn_of_bad_bands(name: str | Path, good: Spectrum | None) -> None:
-    """Reports a bad band list, in which 0 is bad."""
-    if good is not None and not good.all():
-        bad = band_ranges(good == 0)
+def from_bad_band_list(name: str | Path, bbl: Spectrum | None) -> Bool[np.ndarray, " bands"] | None:
+    """Which bands are good, from a list in which 0 is bad."""
+    if bbl is not None and not bbl.all():
+        bad = band_ranges(bbl == 0)
         logger.warning("%s: 'bbl' marks these bands as bad; they are kept: %s.", name, bad)
+    return None if bbl is None else bbl != 0
 
 
 def band_ranges(chosen: Bool[np.ndarray, " bands"]) -> str:

@@ -14,11 +14,12 @@ from hsijax.errors import UserError
 from hsijax.io.band_metadata import band_ranges
 from hsijax.io.limits import check_memory
 from hsijax.io.options import NO_OPTIONS, ReadOptions
-from hsijax.io.reading import ARRAY_FILES, TABLES, open_scene
+from hsijax.io.reading import kind_of, open_scene
 from hsijax.io.sentinel2.platforms import platform_of
 from hsijax.io.sentinel2.stacks import as_sentinel2
-from hsijax.io.tables.libraries import read_library
+from hsijax.io.tables.libraries import ARRAY_FILES, read_library
 from hsijax.io.tables.wavelengths import read_bands
+from hsijax.io.text import TABLES
 
 _VALUES_PER_WINDOW = 2**22
 _STACK_BANDS = range(10, 30)  # an image with this many bands may be a Sentinel-2 stack
@@ -39,7 +40,7 @@ def describe(path: str | Path, options: ReadOptions = NO_OPTIONS) -> str:
 
 def _image(path: str | Path, options: ReadOptions) -> str:
     with _notes() as notes, open_scene(path, options) as scene:
-        facts = _facts(scene) | _values(scene)
+        facts = {"read as": kind_of(path, options)} | _facts(scene) | _values(scene)
         if not platform_of(scene) and scene.shape[2] in _STACK_BANDS:
             own = len(notes)
             try:
@@ -166,4 +167,7 @@ def _values(scene: Scene) -> dict[str, str]:
             missing += np.isnan(values).sum(axis=(0, 1))
     share, empty = missing.mean() / (rows * columns), band_ranges(missing == rows * columns)
     facts = {"values": f"{low:g} to {high:g}; {share:.2%} no data{part}"}
-    return facts | ({"empty bands": empty} if empty else {})
+    bad = "" if scene.good_bands is None else band_ranges(~scene.good_bands)
+    return facts | {
+        key: text for key, text in {"empty bands": empty, "bad bands": bad}.items() if text
+    }

@@ -11,7 +11,7 @@ from hsijax.errors import UserError
 
 MAX_TEXT_BYTES = 64 * 2**20  # headers and tables
 MAX_TEXT_LINES = 500_000
-MAX_XML_BYTES = 8 * 2**20
+MAX_XML_BYTES = 8 * 2**20  # and JSON
 MAX_SIDE = 1_000_000
 MAX_BANDS = 20_000
 MAX_VALUES = 10**12

@@ -28,8 +28,10 @@ class ReadOptions:
         platform: 2A, 2B or 2C.
         allow_l1c: Accept top-of-atmosphere Sentinel-2 data.
         mask_clouds: Blank the shadow, cloud and cirrus of Sentinel-2's SCL band.
-        variable: The array to take from a MATLAB or .npz file.
+        variable: The array to take from a MATLAB, .npz, NetCDF or Zarr file.
         wavelengths: The path of a table of band centres.
+        date: The one to take from a file of many, as in 2020-02-23 or 2020-02-23T03:27.
+        allow_network: Let a local file, such as a STAC item or a VRT, name images on the web.
     """
 
     bands: str | None = None
@@ -40,6 +42,8 @@ class ReadOptions:
     mask_clouds: bool = False
     variable: str | None = None
     wavelengths: str | None = None
+    date: str | None = None
+    allow_network: bool = False
 
     def __post_init__(self) -> None:
         if self.scale is not None and not 0 < self.scale < math.inf:

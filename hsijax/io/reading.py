@@ -1,4 +1,4 @@
-"""Opens any image by its kind."""
+"""The way in: opens any image with the first reader that knows it."""
 
 import contextlib
 import dataclasses
@@ -10,28 +10,32 @@ import numpy as np
 
 from hsijax.cube import Cube, Scene
 from hsijax.errors import UserError
-from hsijax.io.formats import dataset, envi, gdal
-from hsijax.io.formats.matlab import open_matlab
-from hsijax.io.formats.named_arrays import as_scene
-from hsijax.io.formats.npy import open_npy, open_npz
+from hsijax.io import missions
+from hsijax.io.formats import dataset, envi, gdal, matlab, npy
 from hsijax.io.limits import check_memory
 from hsijax.io.options import NO_OPTIONS, SENTINEL2_OPTIONS, ReadOptions, flag
-from hsijax.io.sentinel2 import safe
-from hsijax.io.sentinel2.band_files import band_images, open_band_folder
+from hsijax.io.reader import Reader
+from hsijax.io.sentinel2 import band_files, safe
 from hsijax.io.sentinel2.platforms import platform_of
-from hsijax.io.sentinel2.stacks import as_sentinel2, band_name
+from hsijax.io.sentinel2.stacks import as_sentinel2
 from hsijax.io.stored_values import rescale
 from hsijax.io.tables.wavelengths import bands_for
-from hsijax.io.text import existing
+from hsijax.io.text import TABLES, existing
 
 logger = logging.getLogger(__name__)
 
-ARRAY_FILES = {".mat": open_matlab, ".npy": open_npy, ".npz": open_npz}
+# Products come before the containers that they are made of.
+READERS = (
+    *missions.READERS,
+    safe.READER,
+    band_files.READER,
+    *gdal.READERS,
+    matlab.READER,
+    *npy.READERS,
+    envi.READER,
+)
 
-TABLES = (".csv", ".tsv", ".txt", ".spc")
-_SIDECARS = (".json", ".xml", ".ovr", ".sta", ".enp", ".aux", ".prj", ".log", ".tfw", ".sli")
 _SIDE_OUTPUTS = (".quicklook", ".uncertainty", ".abundances", ".filled", ".mask")  # NAME.mask.tif
-_BAND_FOLDER_FILES = 4  # fewer bands than this make a folder of scenes
 
 
 def read(path: str | Path, **options: Any) -> Cube:
@@ -47,116 +51,127 @@ def open_scene(path: str | Path, options: ReadOptions = NO_OPTIONS) -> Scene:
     A Sentinel-2 product or band folder comes as its bands in reflectance, and so does a
     stack that is given an option that only Sentinel-2 has. Anything else comes as stored.
     """
-    return _open(
-        Path(path).expanduser(), options, sentinel2=bool(options.given(*SENTINEL2_OPTIONS))
-    )
+    return _open(Path(path).expanduser(), options, _declares_sentinel2(options))
 
 
 def open_sentinel2(path: str | Path, options: ReadOptions = NO_OPTIONS) -> Scene:
-    """A product, band folder or stack as Sentinel-2's bands in reflectance."""
+    """A product, a stack, or band files or any one of them, as Sentinel-2 reflectance."""
     return _open(Path(path).expanduser(), options, sentinel2=True)
 
 
 def with_options(scene: Scene, options: ReadOptions) -> Scene:
     """A scene in memory, with the options applied as they are to a file."""
-    options.refuse(scene.name, "variable", because="it is already read")
+    options.refuse(scene.name, "variable", "date", because="it is already read")
     if platform_of(scene):  # Its bands were named, scaled and masked when it was read.
         unused = "bands", "mask_clouds", "wavelengths"
         options.refuse(scene.name, *unused, because="it is already read")
         return as_sentinel2(scene, options)
-    return _interpret(scene, options, sentinel2=bool(options.given(*SENTINEL2_OPTIONS)))
+    return _interpret(scene, options, _declares_sentinel2(options))
+
+
+def kind_of(path: str | Path, options: ReadOptions = NO_OPTIONS) -> str:
+    """The product or format that `open_scene` takes a path for."""
+    path = Path(path).expanduser()
+    if dataset.dataset_of(path):
+        return "a scene of a prepared dataset"
+    return _choose(path, _declares_sentinel2(options))[0].name
 
 
 def is_scene(path: str | Path) -> bool:
     """Whether `path` is one image by its name and layout, and not a folder of them."""
-    path = Path(path).expanduser()
-    if path.is_dir():
-        bands = {band_name(image.stem) for image in band_images(path)}
-        return _is_product(safe.product_around(path) or path) or len(bands) >= _BAND_FOLDER_FILES
-    suffix = path.suffix.lower()
-    known = suffix in (*gdal.DRIVERS, *ARRAY_FILES, ".hdr", ".zip")
-    has_header = suffix not in (*TABLES, *_SIDECARS) and envi.is_data_file(path)
-    return path.is_file() and (known or has_header or path.name in safe.METADATA_NAMES)
+    return _locate(Path(path).expanduser()) is not None
 
 
 def find_scenes(folder: str | Path) -> list[Path]:
-    """The scenes directly in a folder, sorted. An ENVI pair is listed as its data file.
+    """The scenes directly in a folder, sorted. A product of several files is listed once.
 
-    What a prediction writes beside its main output is left out.
+    An ENVI pair is listed as its data file. What a prediction writes beside its main output is
+    left out.
     """
     if not (folder := existing(folder)).is_dir():
         raise UserError(f"{folder} is not a folder. Give a folder of scenes.")
     paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith((".", "~"))]
     others = [path for path in paths if path.suffix.lower() != ".hdr"]
     described = {name for path in others for name in (path.name, path.stem)}
-    scenes = [
-        path
-        for path in paths
-        if not (path.suffix.lower() == ".hdr" and path.stem in described) and is_scene(path)
-    ]
+    scenes = set()
+    for path in paths:
+        if not (path.suffix.lower() == ".hdr" and path.stem in described):
+            found = _locate(path, whole=True)
+            scenes |= {found[1] if found[1].parent == folder else path} if found else set()
     mains = {scene.stem for scene in scenes}
     inner = {scene: Path(scene.stem) for scene in scenes}
     sides = {s for s, name in inner.items() if name.suffix in _SIDE_OUTPUTS and name.stem in mains}
     if sides:
         more = f" and {len(sides) - 1} more" if len(sides) > 1 else ""
         logger.info("%s: side outputs are skipped: %s%s.", folder, min(sides).name, more)
-    return [scene for scene in scenes if scene not in sides]
+    return sorted(scenes - sides)
 
 
-def _is_product(path: Path) -> bool:
+def _declares_sentinel2(options: ReadOptions) -> bool:
+    return bool(options.given(*SENTINEL2_OPTIONS))
+
+
+def _locate(path: Path, whole: bool = False) -> tuple[Reader, Path] | None:
+    """A path's reader and image. Unless `whole`, the file of one band stands for itself."""
+    is_band = not whole and path.suffix.lower() in band_files.SUFFIXES and path.is_file()
+    for reader in READERS:
+        if not (is_band and reader.band_files) and (image := reader.locate(path)):
+            return reader, image
+    return None
+
+
+def _choose(path: Path, sentinel2: bool) -> tuple[Reader, Path]:
+    """As `_locate`, or why there is none."""
+    if found := _locate(existing(path), whole=sentinel2):
+        return found
     if path.is_dir():
-        return path.suffix.lower() == ".safe" or safe.metadata_in(path) is not None
-    return path.suffix.lower() in (".zip", ".xml")
+        scenes = find_scenes(path)
+        if len(scenes) == 1 and not band_files.band_images(path):
+            return _choose(scenes[0], sentinel2)
+        if band_files.band_images(path):
+            return band_files.READER, path  # which says what is missing
+        raise UserError(
+            f"{path} is a folder with {len(scenes)} images directly in it, not one scene. Give an "
+            "image, a product, or a folder of one scene's band files."
+        )
+    if path.suffix.lower() in TABLES:
+        raise UserError(
+            f"{path} is a table, not an image. Give wavelengths with {flag('wavelengths')}, and "
+            "read spectra with hsijax.io.read_library."
+        )
+    if path.suffix.lower() in envi.DATA_SUFFIXES:
+        return envi.READER, path  # which says what is missing
+    raise UserError(
+        f"{path} is not a known kind of image. Give a product as it was downloaded, or GeoTIFF, "
+        "ENVI, VRT, NetCDF, Zarr, MATLAB, NumPy, JPEG 2000, PNG or JPEG."
+    )
 
 
 def _open(path: Path, options: ReadOptions, sentinel2: bool) -> Scene:
     if folder := dataset.dataset_of(path):
         return _interpret(*dataset.open_member(folder, path, options), sentinel2)
-    if existing(path).suffix.lower() not in (".mat", ".npz"):
-        options.refuse(path, "variable", because="only .mat and .npz files have variables")
-    if path.is_dir():
-        path = safe.product_around(path) or path
-        if not (_is_product(path) or band_images(path)):
-            raise UserError(
-                f"{path} is a folder with {len(find_scenes(path))} images directly in it, not one "
-                "scene. Give an image, a Sentinel-2 product, or a folder of its band files."
-            )
-    if _is_product(path) or path.is_dir():
-        options.refuse(path, "bands", "wavelengths", because="its files name its Sentinel-2 bands")
-        return (safe.open_product if _is_product(path) else open_band_folder)(path, options)
+    reader, image = _choose(path, sentinel2)
+    if "variable" not in reader.takes:
+        options.refuse(path, "variable", because="only MATLAB, .npz, NetCDF and Zarr have them")
+    if "date" not in reader.takes and not sentinel2:
+        options.refuse(path, "date", because="it holds one date")
     with contextlib.ExitStack() as on_failure:
-        scene = on_failure.enter_context(_open_file(path, options))
-        scene = _interpret(scene, options, sentinel2)
+        scene = on_failure.enter_context(reader.open(image, options))
+        if "date" in reader.takes:
+            options = dataclasses.replace(options, date=None)
+        if not (reader.band_files and platform_of(scene)):
+            scene = _interpret(scene, options, sentinel2)
         on_failure.pop_all()
     return scene
 
 
 def _interpret(scene: Scene, options: ReadOptions, sentinel2: bool) -> Scene:
     if platform_of(scene):
-        unused = ("bands", "scale", "offset", "mask_clouds", "wavelengths")
+        unused = ("bands", "scale", "offset", "mask_clouds", "wavelengths", "date")
         options.refuse(scene.name, *unused, because="it was saved as Sentinel-2 reflectance")
     if options.wavelengths is not None:
         scene = _with_wavelengths(scene, options.wavelengths)
     return as_sentinel2(scene, options) if sentinel2 else rescale(scene, options)
-
-
-def _open_file(path: Path, options: ReadOptions) -> Scene:
-    suffix = path.suffix.lower()
-    if suffix in gdal.DRIVERS:
-        return gdal.open_raster(path)
-    if suffix in ARRAY_FILES:
-        return as_scene(ARRAY_FILES[suffix](path), "data" if suffix == ".npy" else options.variable)
-    if suffix in TABLES:
-        raise UserError(
-            f"{path} is a table, not an image. Give wavelengths with {flag('wavelengths')}, and "
-            "read spectra with hsijax.io.read_library."
-        )
-    if suffix in (".hdr", *envi.DATA_SUFFIXES) or is_scene(path):
-        return envi.open_envi(path)
-    raise UserError(
-        f"{path} is not a known kind of image. Give GeoTIFF, ENVI, MATLAB, NumPy, JPEG 2000, PNG "
-        "or JPEG, or a Sentinel-2 product or band folder."
-    )
 
 
 def _with_wavelengths(scene: Scene, table: str) -> Scene:

@@ -1,10 +1,11 @@
 """Between stored values and physical ones. Values are masked first, then scaled once."""
 
 import collections
+import contextlib
 import dataclasses
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,24 @@ class Decoder:
                 "(GeoTIFF's nodata, ENVI's 'data ignore value', or a variable 'nodata').",
                 *(self.name, lowest),
             )
+
+
+@contextlib.contextmanager
+def decoding(path: str | Path) -> Iterator[None]:
+    """Turns a decoder's failure into a `UserError`. On damaged files they raise almost anything."""
+    try:
+        yield
+    except UserError:
+        raise
+    except MemoryError as error:
+        raise UserError(
+            f"{path} does not fit in memory ({error}). Crop it, or save it as GeoTIFF or ENVI."
+        ) from error
+    except Exception as error:
+        raise UserError(
+            f"{path} is damaged, cut short, or not what its extension says "
+            f"({type(error).__name__}: {error}). Copy or save it again."
+        ) from error
 
 
 def encode(

@@ -10,6 +10,8 @@ from hsijax.io.limits import MAX_TEXT_BYTES, MAX_TEXT_LINES, size_text
 
 logger = logging.getLogger(__name__)
 
+TABLES = (".csv", ".tsv", ".txt", ".spc")
+
 
 def existing(path: str | Path) -> Path:
     """The path of something that exists."""
@@ -36,14 +38,7 @@ def read_lines(path: Path) -> list[str]:
             f"{path} has {size_text(size)}, past the limit of {size_text(MAX_TEXT_BYTES)} for a "
             "header or table. Check that it is the right file."
         )
-    raw = path.read_bytes()
-    try:
-        text = raw.decode(_encoding(raw))
-    except UnicodeDecodeError:
-        if b"\0" not in raw.rstrip(b"\0"):
-            logger.info("%s is not Unicode; read as Windows-1252.", path)
-        text = raw.decode("cp1252", errors="replace")
-    text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u2212", "-")
+    text = decode(path, path.read_bytes()).replace("\u2212", "-")
     if "\0" in text:
         raise UserError(f"{path} is not text. Save it as plain text or CSV, in UTF-8.")
     if max(map(text.count, "\r\n")) > MAX_TEXT_LINES:
@@ -52,6 +47,16 @@ def read_lines(path: Path) -> list[str]:
             "Check that it is the right file."
         )
     return re.split(r"\r{0,2}\n|\r", text)
+
+
+def decode(name: str | Path, raw: bytes) -> str:
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError:
+        if b"\0" not in raw.rstrip(b"\0"):
+            logger.info("%s is not Unicode; read as Windows-1252.", name)
+        text = raw.decode("cp1252", errors="replace")
+    return text.rstrip("\0\x1a").replace("\ufeff", "")
 
 
 def _encoding(raw: bytes) -> str:

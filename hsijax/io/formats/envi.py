@@ -10,18 +10,20 @@ from jaxtyping import Float
 
 from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
-from hsijax.io.band_metadata import from_band_names, warn_of_bad_bands
+from hsijax.io.band_metadata import from_bad_band_list, from_band_names
 from hsijax.io.formats.envi_header import EnviHeader, read_header
 from hsijax.io.formats.envi_map import read_crs, read_transform
 from hsijax.io.limits import check_shape
 from hsijax.io.options import flag
+from hsijax.io.reader import Reader
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG, tagged_curves
 from hsijax.io.stored_values import Decoder
-from hsijax.io.text import existing
+from hsijax.io.text import TABLES, existing
 
 logger = logging.getLogger(__name__)
 
 DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".envi", ".sli")
+_SIDECARS = (".json", ".xml", ".ovr", ".sta", ".enp", ".aux", ".prj", ".log", ".tfw", ".sli")
 DATA_TYPES = {
     1: "uint8",
     2: "int16",
@@ -43,7 +45,7 @@ _SIGNATURES = {
     "HDF": (b"\x89HDF", b"\x0e\x03\x13\x01"),
 }
 
-Reader = Callable[[slice, slice], Float[np.ndarray, "rows columns bands"]]
+Window = Callable[[slice, slice], Float[np.ndarray, "rows columns bands"]]
 
 
 def header_of(data: Path) -> Path | None:
@@ -111,7 +113,6 @@ def open_envi(path: Path) -> Scene:
         names = None
     if wavelengths is None:  # GDAL's conversions keep them only in the names.
         wavelengths = from_band_names(header.path, names or ())
-    warn_of_bad_bands(header.path, header.numbers("bbl", shape[2]))
     return Scene(
         shape,
         str(path),
@@ -119,6 +120,7 @@ def open_envi(path: Path) -> Scene:
         wavelengths=wavelengths,
         fwhm=fwhm,
         band_names=names,
+        good_bands=from_bad_band_list(header.path, header.numbers("bbl", shape[2])),
         transform=read_transform(header),
         crs=read_crs(header),
         curves=tagged_curves(header.text(PLATFORM_TAG), names),
@@ -126,7 +128,7 @@ def open_envi(path: Path) -> Scene:
     )
 
 
-def open_values(header: EnviHeader, data: Path) -> tuple[tuple[int, int, int], Reader, Encoding]:
+def open_values(header: EnviHeader, data: Path) -> tuple[tuple[int, int, int], Window, Encoding]:
     """The shape of a data file, a reader of its windows, and its encoding."""
     shape = header.integer("lines"), header.integer("samples"), header.integer("bands")
     check_shape(header.path, shape)
@@ -196,3 +198,16 @@ def _scaling(header: EnviHeader, bands: int) -> tuple[list[float], list[float]]:
             "only one can apply"
         )
     return list(gains), list(offsets)
+
+
+def _locate(path: Path) -> Path | None:
+    suffix = path.suffix.lower()
+    may_be_data = suffix not in (*TABLES, *_SIDECARS)
+    return (
+        path
+        if path.is_file() and (suffix == ".hdr" or (may_be_data and is_data_file(path)))
+        else None
+    )
+
+
+READER = Reader("ENVI", _locate, lambda path, _: open_envi(path))

@@ -21,8 +21,9 @@ from rasterio.windows import Window
 
 from hsijax.cube import Scene
 from hsijax.errors import UserError
-from hsijax.io.band_metadata import Spectrum, from_band_names, to_nanometres, warn_of_bad_bands
+from hsijax.io.band_metadata import Spectrum, from_bad_band_list, from_band_names, to_nanometres
 from hsijax.io.limits import check_memory, check_shape
+from hsijax.io.reader import Reader, by_suffix
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG, tagged_curves
 from hsijax.io.stored_values import Decoder
 
@@ -160,15 +161,13 @@ def _scene(path: Path, dataset: DatasetReader) -> Scene:
         return values
 
     descriptions = [text or "" for text in dataset.descriptions[:count]]
-    wavelengths, fwhm = _bands(path, dataset, descriptions)
     named = any(descriptions) and not all(re.fullmatch(r"[\d.]+ nm", d) for d in descriptions)
     return Scene(
         (dataset.height, dataset.width, count if palette is None else 3),
         str(path),
         window,
         dataset.close,
-        wavelengths=wavelengths,
-        fwhm=fwhm,
+        **_bands(path, dataset, descriptions),
         band_names=tuple(descriptions) if named else None,
         crs=dataset.crs or None,
         transform=transform_of(dataset),
@@ -187,9 +186,7 @@ def _palette(dataset: DatasetReader) -> Float[np.ndarray, "entries 3"] | None:
     return colours
 
 
-def _bands(
-    path: Path, dataset: DatasetReader, descriptions: list[str]
-) -> tuple[Spectrum | None, Spectrum | None]:
+def _bands(path: Path, dataset: DatasetReader, descriptions: list[str]) -> dict[str, Any]:
     """Centres and widths from the band tags, else the IMAGERY domain, else the descriptions."""
 
     def tags(band: int, domain: str | None = None) -> dict[str, str]:
@@ -208,11 +205,23 @@ def _bands(
 
     indexes = range(1, len(descriptions) + 1)
     plain = [tags(band) for band in indexes]
-    warn_of_bad_bands(path, numbers("bbl", plain))
+    imagery = [tags(band, "IMAGERY") for band in indexes]
+    good = from_bad_band_list(path, numbers("bbl", plain))
     if (centres := numbers("wavelength", plain)) is not None:
         unit = (tags(0) | plain[0]).get("wavelength_units")
-        return to_nanometres(path, centres, numbers("fwhm", plain), unit)
-    imagery = [tags(band, "IMAGERY") for band in indexes]
-    if (centres := numbers("central_wavelength_um", imagery)) is not None:
-        return to_nanometres(path, centres, numbers("fwhm_um", imagery), "um")
-    return from_band_names(path, descriptions), None
+        centres, fwhm = to_nanometres(path, centres, numbers("fwhm", plain), unit)
+    elif (centres := numbers("central_wavelength_um", imagery)) is not None:
+        centres, fwhm = to_nanometres(path, centres, numbers("fwhm_um", imagery), "um")
+    else:
+        centres, fwhm = from_band_names(path, descriptions), None
+    return {"wavelengths": centres, "fwhm": fwhm, "good_bands": good}
+
+
+READERS = tuple(
+    Reader(name, by_suffix(*suffixes), lambda path, _: open_raster(path))
+    for name, suffixes in {
+        "GeoTIFF": (".tif", ".tiff"),
+        "JPEG 2000": (".jp2",),
+        "picture": (".png", ".jpg", ".jpeg"),
+    }.items()
+)

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hsijax.io.formats.named_arrays import Variable, Variables, decoding
+from hsijax.io.formats import hdf5
+from hsijax.io.formats.named_arrays import Variable, Variables, as_scene
+from hsijax.io.reader import Reader, by_suffix
+from hsijax.io.stored_values import decoding
 
 # Before v7.3, MATLAB cannot load a larger variable.
 MAX_BYTES = 2**31 - 1
@@ -75,11 +78,7 @@ def _list_hdf5(path: Path) -> dict[str, Variable]:
     variables = {}
     with h5py.File(path, "r") as file:
         for name in file:
-            # Links and external storage would read other files.
-            if not isinstance(file.get(name, getlink=True), h5py.HardLink):
-                continue
-            item = file[name]
-            if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
+            if not isinstance(item := hdf5.find(file, name), h5py.Dataset):
                 continue
             kind = np.bytes_(item.attrs.get("MATLAB_class", "double")).decode()
             if kind in _NUMBERS + _STRINGS and not item.attrs.get("MATLAB_empty"):
@@ -87,3 +86,11 @@ def _list_hdf5(path: Path) -> dict[str, Variable]:
                 loader = functools.partial(load, name, kind)
                 variables[name] = Variable(shape, kind in _NUMBERS, loader)
     return variables
+
+
+READER = Reader(
+    "MATLAB",
+    by_suffix(".mat"),
+    lambda path, options: as_scene(open_matlab(path), options.variable),
+    takes=("variable",),
+)

@@ -1,10 +1,9 @@
 """Cubes as named arrays, the way MATLAB and NumPy files hold them."""
 
-import contextlib
 import dataclasses
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from hsijax.io.band_metadata import Spectrum, to_nanometres
 from hsijax.io.limits import check_memory, check_shape
 from hsijax.io.options import flag
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of, tagged_curves
-from hsijax.io.stored_values import Decoder
+from hsijax.io.stored_values import Decoder, decoding
 
 logger = logging.getLogger(__name__)
 
@@ -88,24 +87,6 @@ class Variables:
         """One string."""
         strings = self.find(name, numeric=False)
         return None if strings is None else "".join(strings)
-
-
-@contextlib.contextmanager
-def decoding(path: Path) -> Iterator[None]:
-    """Turns a decoder's failure into a `UserError`. On damaged files they raise almost anything."""
-    try:
-        yield
-    except UserError:
-        raise
-    except MemoryError as error:
-        raise UserError(
-            f"{path} does not fit in memory ({error}). Crop it, or save it as GeoTIFF or ENVI."
-        ) from error
-    except Exception as error:
-        raise UserError(
-            f"{path} is damaged, cut short, or not what its extension says "
-            f"({type(error).__name__}: {error}). Copy or save it again."
-        ) from error
 
 
 def as_scene(variables: Variables, chosen: str | None) -> Scene:

@@ -9,8 +9,10 @@ from typing import IO
 import numpy as np
 
 from hsijax.errors import UserError
-from hsijax.io.formats.named_arrays import Variable, Variables, decoding
+from hsijax.io.formats.named_arrays import Variable, Variables, as_scene
 from hsijax.io.limits import MAX_TEXT_BYTES, open_archive
+from hsijax.io.reader import Reader, by_suffix
+from hsijax.io.stored_values import decoding
 
 # A .npy file holds one array. Our metadata follows it as JSON, where `numpy.load` does not look.
 _TRAILER = b"\nhsijax metadata\n"
@@ -87,3 +89,14 @@ def _pickled(path: Path) -> UserError:
         f"{path} holds pickled Python objects, which can run code and are never loaded. "
         "Save plain arrays of numbers."
     )
+
+
+READERS = (
+    Reader("NumPy", by_suffix(".npy"), lambda path, _: as_scene(open_npy(path), "data")),
+    Reader(
+        "NumPy",
+        by_suffix(".npz"),
+        lambda path, options: as_scene(open_npz(path), options.variable),
+        takes=("variable",),
+    ),
+)

@@ -16,6 +16,7 @@ from hsijax.cube import Scene
 from hsijax.errors import UserError
 from hsijax.io.formats import gdal
 from hsijax.io.options import ReadOptions
+from hsijax.io.reader import Reader
 from hsijax.io.sentinel2 import platforms
 from hsijax.io.sentinel2.radiometry import to_reflectance
 from hsijax.io.sentinel2.stacks import CLOUD_CLASSES, SPECIAL_DN, band_name, no_scl
@@ -23,6 +24,7 @@ from hsijax.io.stored_values import Decoder
 from hsijax.sensors.sentinel2 import BANDS, BLOCKS, REQUIRED, in_order
 
 _NATIVE_METRES = {"SCL": 20} | {band: 10 * side for band, side in zip(BANDS, BLOCKS, strict=True)}
+SUFFIXES = (".tif", ".tiff", ".jp2", ".img")
 _SLACK = 1.5  # how far a band's edge may lie from the 10 m grid's, in the band's own pixels
 
 
@@ -193,3 +195,11 @@ def _nearest(
         axis(to_band.e, to_band.f, grid.height, dataset.height),
         axis(to_band.a, to_band.c, grid.width, dataset.width),
     )
+
+
+READER = Reader(
+    "Sentinel-2 band files",
+    lambda p: p if p.is_dir() and len(band_images(p)) > 3 else None,
+    open_band_folder,
+    band_files=True,
+)

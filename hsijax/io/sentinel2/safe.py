@@ -14,6 +14,7 @@ from hsijax.cube import Curves, Scene
 from hsijax.errors import UserError
 from hsijax.io.limits import MAX_MEMBER_BYTES, MAX_XML_BYTES, open_archive, size_text
 from hsijax.io.options import ReadOptions
+from hsijax.io.reader import Reader
 from hsijax.io.sentinel2 import platforms
 from hsijax.io.sentinel2.band_files import band_images, match_bands, stack_bands
 from hsijax.io.sentinel2.stacks import band_name
@@ -202,3 +203,11 @@ def _curves(name: str, root: ElementTree.Element, options: ReadOptions) -> Curve
     chosen, reason = platforms.choose_curves(name, options)
     logger.info("%s: %s (%s).", name, chosen.name, reason)
     return chosen
+
+
+READER = Reader(
+    "Sentinel-2 product",
+    lambda p: p if p.suffix == ".zip" or p.name in METADATA_NAMES or metadata_in(p) else None,
+    open_product,
+    band_files=True,
+)

@@ -12,11 +12,10 @@ from jaxtyping import Float
 
 from hsijax.errors import UserError
 from hsijax.io.band_metadata import Spectrum, find_unit, to_nanometres
-from hsijax.io.formats import envi
+from hsijax.io.formats import envi, matlab, npy
 from hsijax.io.formats.named_arrays import WAVELENGTH_NAMES, Variables
 from hsijax.io.limits import check_memory
 from hsijax.io.options import SENTINEL2_OPTIONS, ReadOptions, flag
-from hsijax.io.reading import ARRAY_FILES
 from hsijax.io.stored_values import Decoder, check_scaling
 from hsijax.io.tables.delimited import is_index, read_table
 from hsijax.io.tables.wavelengths import (
@@ -34,6 +33,8 @@ _NOT_A_SPECTRUM = re.compile(
     r"(wavelengths?|wavenumbers?|bandpass|fwhm|resolution|error ?bars?|totals?$)(?![a-z])",
     re.IGNORECASE,
 )
+
+ARRAY_FILES = {".mat": matlab.open_matlab, ".npy": npy.open_npy, ".npz": npy.open_npz}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,0 +1,72 @@
+"""HDF5 files, which include NetCDF-4, without the features that reach into other files."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hsijax.errors import UserError
+from hsijax.io.limits import check_memory
+from hsijax.io.stored_values import decoding
+
+SUFFIXES = (".h5", ".hdf5", ".he5", ".nc", ".nc4")
+
+
+@contextlib.contextmanager
+def opening(path: Path) -> Iterator[Any]:
+    """Yields the `h5py.File`. It stays open unless the block fails, which is a `UserError`."""
+    import h5py  # Slow to import, and seldom needed.
+
+    with decoding(path), contextlib.ExitStack() as on_failure:
+        yield on_failure.enter_context(h5py.File(path, "r", locking=False))
+        on_failure.pop_all()
+
+
+def has(path: Path, *names: str) -> bool:
+    """Whether a file is HDF5 with all these members. It never raises."""
+    if path.suffix.lower() not in SUFFIXES or not path.is_file():
+        return False
+    with contextlib.suppress(UserError), opening(path) as file, file:
+        return all(find(file, name) is not None for name in names)
+    return False
+
+
+def find(group: Any, name: str) -> Any:
+    """The group or dataset at a path such as "a/b", if it is there and lies within this file."""
+    import h5py
+
+    for part in filter(None, name.split("/")):
+        link = group.get(part, getlink=True) if isinstance(group, h5py.Group) else None
+        if not isinstance(link, h5py.HardLink):
+            return None
+        group = group[part]
+    if isinstance(group, h5py.Dataset):
+        if group.external or group.is_virtual:
+            return None
+        if group.chunks and math.prod(group.chunks) > 2**24:
+            check_memory(group.file.filename, group.chunks, group.dtype.itemsize)
+    return group
+
+
+def member(group: Any, name: str) -> Any:
+    """As `find`, for a member that is required."""
+    if (found := find(group, name)) is None:
+        raise UserError(
+            f"{group.file.filename} lacks {name}, or keeps it in another file. Give the product "
+            "as it was downloaded."
+        )
+    return found
+
+
+def attributes(item: Any) -> dict[str, Any]:
+    """With text as `str`, and a list of one as that one."""
+    return {key: plain(item.attrs[key]) for key in item.attrs if not key.endswith("_LIST")}
+
+
+def plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
