@@ -49,7 +49,9 @@ class Model:
     def convert(self, source: PathLike, output: PathLike, *, overwrite: bool = False) -> None:
         """From file to file, a tile at a time, so the scene may be larger than memory."""
         source, output = Path(source).expanduser(), Path(output).expanduser()
-        with io.open_scene(source, io.ReadOptions(**self.config.input)) as scene:
+        method = None if methods.generates(self.config) else methods.prediction(self.config.method)
+        open_scene = getattr(method, "open_scene", io.open_scene)
+        with open_scene(source, io.ReadOptions(**self.config.input)) as scene:
             streaming.check_names(self.config, source, output, overwrite)
             streaming.to_files(*self._plan(scene), self.config, output, overwrite)
 

@@ -146,6 +146,8 @@ def _jobs(source: Path, output: Path, extension: str) -> list[tuple[Path, Path]]
     if not scenes:
         raise UserError(f"{source} is neither a scene nor a folder of scenes. Check --input.")
     if output.is_file() or (output.suffix and not output.is_dir()):
+        if len(scenes) == 1:
+            return [(scenes[0], output)]
         raise UserError(f"{source} is a folder of scenes, so --output must be a folder too.")
     jobs: dict[Path, Path] = {}
     for scene in scenes:

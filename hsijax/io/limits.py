@@ -15,6 +15,7 @@ MAX_XML_BYTES = 8 * 2**20  # and JSON
 MAX_SIDE = 1_000_000
 MAX_BANDS = 20_000
 MAX_VALUES = 10**12
+MAX_NESTING = 4  # VRTs within VRTs
 MAX_MEMBERS = 10_000
 MAX_MEMBER_BYTES = 2**30  # of a band in a zipped product
 MAX_DIRECTORY_BYTES = 16 * 2**20  # of a zip's list of members

@@ -19,6 +19,7 @@ class Reader(NamedTuple):
             the options are applied afterwards, unless the result is Sentinel-2 reflectance.
         takes: Which of the options `variable` and `date` it honours.
         band_files: Whether the image is a file per band. Each of those is an image too.
+        parts: The files that an image names, which no output may replace.
     """
 
     name: str
@@ -26,6 +27,7 @@ class Reader(NamedTuple):
     open: Callable[[Path, ReadOptions], Scene]
     takes: tuple[str, ...] = ()
     band_files: bool = False
+    parts: Callable[[Path], list[Path]] = lambda _: []
 
 
 def by_suffix(*suffixes: str) -> Callable[[Path], Path | None]:

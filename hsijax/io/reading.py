@@ -11,11 +11,22 @@ import numpy as np
 from hsijax.cube import Cube, Scene
 from hsijax.errors import UserError
 from hsijax.io import missions
-from hsijax.io.formats import dataset, envi, gdal, matlab, npy
+from hsijax.io.formats import dataset, envi, gdal, matlab, netcdf, npy, vrt, zarr
 from hsijax.io.limits import check_memory
 from hsijax.io.options import NO_OPTIONS, SENTINEL2_OPTIONS, ReadOptions, flag
 from hsijax.io.reader import Reader
-from hsijax.io.sentinel2 import band_files, safe
+from hsijax.io.sentinel2 import (
+    band_files,
+    browser,
+    bundles,
+    eopf,
+    hls,
+    safe,
+    sen2r,
+    snap,
+    stac,
+    theia,
+)
 from hsijax.io.sentinel2.platforms import platform_of
 from hsijax.io.sentinel2.stacks import as_sentinel2
 from hsijax.io.stored_values import rescale
@@ -27,9 +38,19 @@ logger = logging.getLogger(__name__)
 # Products come before the containers that they are made of.
 READERS = (
     *missions.READERS,
+    eopf.READER,
+    *snap.READERS,
+    browser.READER,
+    theia.READER,
+    hls.READER,
+    stac.READER,
     safe.READER,
     band_files.READER,
+    sen2r.READER,
     *gdal.READERS,
+    vrt.READER,
+    netcdf.READER,
+    zarr.READER,
     matlab.READER,
     *npy.READERS,
     envi.READER,
@@ -107,13 +128,27 @@ def find_scenes(folder: str | Path) -> list[Path]:
     return sorted(scenes - sides)
 
 
+def is_part(file: Path, scene: Path) -> bool:
+    """Whether an existing file is one that a scene is read from."""
+    if not scene.exists():
+        return False
+    header = envi.header_of(scene)
+    parts = [scene, *filter(None, [header]), *(envi.data_files(scene) if scene == header else [])]
+    if (found := _locate(scene, whole=True)) is not None:
+        reader, image = found
+        parts += reader.parts(image)
+        if (own := _locate(file, whole=True)) and own[1].samefile(image):
+            return True
+    return any(part.exists() and file.samefile(part) for part in parts)
+
+
 def _declares_sentinel2(options: ReadOptions) -> bool:
     return bool(options.given(*SENTINEL2_OPTIONS))
 
 
 def _locate(path: Path, whole: bool = False) -> tuple[Reader, Path] | None:
     """A path's reader and image. Unless `whole`, the file of one band stands for itself."""
-    is_band = not whole and path.suffix.lower() in band_files.SUFFIXES and path.is_file()
+    is_band = not whole and path.suffix.lower() in bundles.IMAGE_SUFFIXES and path.is_file()
     for reader in READERS:
         if not (is_band and reader.band_files) and (image := reader.locate(path)):
             return reader, image
@@ -125,10 +160,10 @@ def _choose(path: Path, sentinel2: bool) -> tuple[Reader, Path]:
     if found := _locate(existing(path), whole=sentinel2):
         return found
     if path.is_dir():
-        scenes = find_scenes(path)
-        if len(scenes) == 1 and not band_files.band_images(path):
+        if len(scenes := find_scenes(path)) == 1:
+            logger.info("%s: reading %s, its only scene.", path, scenes[0].name)
             return _choose(scenes[0], sentinel2)
-        if band_files.band_images(path):
+        if bundles.bundle(path).band_images():
             return band_files.READER, path  # which says what is missing
         raise UserError(
             f"{path} is a folder with {len(scenes)} images directly in it, not one scene. Give an "

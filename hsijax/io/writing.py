@@ -12,11 +12,10 @@ import numpy as np
 from hsijax.cube import Cube, Encoding, Header
 from hsijax.errors import UserError
 from hsijax.io.atomic_files import Put, atomic, nearest_existing, unwritable
-from hsijax.io.formats import envi, envi_writer, geotiff_writer, matlab, npy
+from hsijax.io.formats import envi_writer, geotiff_writer, matlab, npy
 from hsijax.io.formats.named_arrays import metadata_arrays
 from hsijax.io.limits import check_memory, check_shape, size_text
-from hsijax.io.sentinel2 import safe
-from hsijax.io.sentinel2.band_files import band_images
+from hsijax.io.reading import is_part
 from hsijax.io.stored_values import encode
 
 DTYPES = ("float32", "float64", "uint8", "int16", "uint16", "int32", "uint32")
@@ -73,7 +72,7 @@ def create(
     check_shape(path, header.shape)
     rows, columns, bands = header.shape
     dtype = np.dtype((header.encoding or Encoding()).dtype)
-    for field in ("wavelengths", "fwhm", "band_names"):
+    for field in ("wavelengths", "fwhm", "band_names", "good_bands"):
         if (values := getattr(header, field)) is not None and len(values) != bands:
             raise ValueError(f"The header has {bands} bands but {len(values)} {field}.")
     pixels = 0
@@ -124,7 +123,7 @@ def check_output(
         if file.is_dir():
             raise UserError(f"{file} is a folder. Give the output a file's name.")
         for given in (Path(each).expanduser() for each in inputs):
-            if any(file.samefile(part) for part in _parts(given)):
+            if is_part(file, given):
                 raise UserError(f"{path} would replace the input {given}. Choose another output.")
     if older and not overwrite:
         raise UserError(
@@ -135,18 +134,6 @@ def check_output(
 def output_bytes(header: Header) -> int:
     """About how large the uncompressed file will be, in any format. It errs on the high side."""
     return geotiff_writer.stored_bytes(header)
-
-
-def _parts(scene: Path) -> list[Path]:
-    """The files that an input is read from."""
-    if scene.is_dir() or scene.name in safe.METADATA_NAMES:
-        folder = scene if scene.is_dir() else scene.parent
-        return [*band_images(folder), *folder.glob("GRANULE/*/IMG_DATA/**/*")]
-    if not scene.exists():
-        return []
-    header = envi.header_of(scene)
-    data = envi.data_files(scene) if scene.suffix.lower() == ".hdr" else []
-    return [scene, *data, *([header] if header else [])]
 
 
 def _start(

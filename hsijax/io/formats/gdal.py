@@ -21,6 +21,7 @@ from rasterio.windows import Window
 
 from hsijax.cube import Scene
 from hsijax.errors import UserError
+from hsijax.io import links
 from hsijax.io.band_metadata import Spectrum, from_bad_band_list, from_band_names, to_nanometres
 from hsijax.io.limits import check_memory, check_shape
 from hsijax.io.reader import Reader, by_suffix
@@ -38,6 +39,15 @@ DRIVERS = {
     ".jpg": "JPEG",
     ".jpeg": "JPEG",
 }
+
+# By default GDAL makes up the missing part of a truncated JPEG or PNG.
+_STRICT = {
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": True,
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": False,
+    "GDAL_VRT_ENABLE_PYTHON": "NO",
+}
+_OFFLINE = {"CPL_VSIL_CURL_ALLOWED_FILENAME": "none"}
+_ONLINE = {"GDAL_HTTP_TIMEOUT": 60, "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
 
 _MIN_CACHE, _MAX_CACHE = 32 * 2**20, 320 * 2**20
 _WINDOW_ROWS = 512
@@ -70,32 +80,50 @@ def open_quietly(path: str | Path, mode: str = "r", **keywords: Any) -> Any:
 
 
 @contextlib.contextmanager
-def reading(name: str | Path) -> Iterator[None]:
+def reading(name: str | Path, online: bool = False) -> Iterator[None]:
     """Turns GDAL's failures into a `UserError`."""
     try:
-        # By default GDAL makes up the missing part of a truncated JPEG or PNG.
-        with rasterio.Env(GDAL_ERROR_ON_LIBJPEG_WARNING=True, GDAL_PNG_WHOLE_IMAGE_OPTIM=False):
+        with rasterio.Env(**_STRICT, **(_ONLINE if online else _OFFLINE)):
             yield
     except (RasterioError, rasterio.errors.CRSError, UnicodeDecodeError) as error:
+        cause = links.shown(error.__cause__ or error)
+        if online:
+            raise UserError(f"{name} cannot be fetched ({cause}). Check its address.") from None
         raise UserError(
-            f"{name} is damaged, cut short, or not what its extension says "
-            f"({error.__cause__ or error}). Copy or download it again."
+            f"{name} is damaged, cut short, or not what its extension says ({cause}). "
+            "Copy or download it again."
         ) from error
 
 
-def open_dataset(path: str | Path) -> DatasetReader:
-    """A raster within the limits. A string is a GDAL path, such as a member of a zip."""
-    driver = DRIVERS[Path(path).suffix.lower()]
+def open_dataset(path: links.Place) -> DatasetReader:
+    """A raster within the limits."""
+    name = links.shown(path)
+    if (driver := DRIVERS.get(Path(name).suffix.lower())) is None:
+        raise UserError(f"{name} is read in place only as GeoTIFF or JPEG 2000. Make a local copy.")
     upright = {"APPLY_ORIENTATION": "YES"} if driver == "JPEG" else {}
-    if driver == "JP2OpenJPEG" and isinstance(path, Path):
-        _check_tail(path)
-    with reading(path), contextlib.ExitStack() as on_failure:
+    if isinstance(path, Path):
+        check_sidecars(path)
+        if driver == "JP2OpenJPEG":
+            _check_tail(path)
+    with reading(name, links.is_remote(path)), contextlib.ExitStack() as on_failure:
         dataset = on_failure.enter_context(open_quietly(path, driver=driver, **upright))
-        check_shape(path, (dataset.height, dataset.width, dataset.count))
-        check_memory(path, dataset.block_shapes[0])
-        _check_pages(path, dataset)
+        if "OVERVIEW_FILE" in map(str.upper, dataset.tags(ns="OVERVIEWS")):
+            raise UserError(f"{name} names a file of overviews. Copy it with gdal_translate.")
+        check_shape(name, (dataset.height, dataset.width, dataset.count))
+        check_memory(name, dataset.block_shapes[0])
+        _check_pages(name, dataset)
         on_failure.pop_all()
     return dataset
+
+
+def check_sidecars(path: Path) -> None:
+    """GDAL opens a mask or overviews with any driver, and some of those reach the network."""
+    for suffix in (".msk", ".MSK", ".ovr", ".OVR"):
+        if (sidecar := path.with_name(path.name + suffix)).is_file() and sidecar.stat().st_size:
+            with sidecar.open("rb") as file:
+                start = file.read(4)
+            if start not in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+                raise UserError(f"{sidecar} is not a TIFF, and may name other files. Remove it.")
 
 
 def _check_tail(path: Path) -> None:
@@ -129,14 +157,19 @@ def open_raster(path: Path) -> Scene:
     with contextlib.ExitStack() as on_failure:
         dataset = open_dataset(path)
         on_failure.callback(dataset.close)
-        with reading(path):
-            scene = _scene(path, dataset)
-        bound_cache([dataset])
+        scene = as_scene(path, dataset)
         on_failure.pop_all()
     return scene
 
 
-def _scene(path: Path, dataset: DatasetReader) -> Scene:
+def as_scene(path: Path, dataset: DatasetReader, online: bool = False) -> Scene:
+    check_shape(path, (dataset.height, dataset.width, dataset.count))
+    with reading(path, online):
+        bound_cache([dataset])
+        return _scene(path, dataset, online)
+
+
+def _scene(path: Path, dataset: DatasetReader, online: bool) -> Scene:
     flags = dataset.mask_flag_enums[0]
     count = dataset.count
     if MaskFlags.alpha in flags:
@@ -144,17 +177,24 @@ def _scene(path: Path, dataset: DatasetReader) -> Scene:
         count -= 1
     if dataset.gcps[0] or dataset.rpcs:
         logger.warning("%s: its control points or RPCs are not kept. Warp it to a grid.", path)
-    nodata = [] if dataset.nodata is None else [dataset.nodata]
-    decode = Decoder(
-        path, dataset.dtypes[0], dataset.scales[:count], dataset.offsets[:count], nodata
-    )
+    # The bands of a VRT may differ in their type and their mark for no data.
+    dtypes, marks = dataset.dtypes[:count], dataset.nodatavals[:count]
+    is_uniform = len({*zip(dtypes, map(str, marks), strict=True)}) == 1
+    nodata = [] if marks[0] is None else [marks[0]]
+    decode = Decoder(path, dtypes[0], dataset.scales[:count], dataset.offsets[:count], nodata)
     palette = _palette(dataset)
     indexes = list(range(1, count + 1))
 
+    def read(area: Window) -> np.ndarray:
+        if is_uniform:
+            return dataset.read(indexes, window=area)
+        bands = (dataset.read(index, window=area, masked=True) for index in indexes)
+        return np.stack([band.astype(np.float32).filled(np.nan) for band in bands])
+
     def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
         area = Window.from_slices(rows, columns)
-        with reading(path):
-            stored = dataset.read(indexes, window=area)
+        with reading(path, online):
+            stored = read(area)
             values = decode(np.moveaxis(stored, 0, -1)) if palette is None else palette[stored[0]]
             if MaskFlags.per_dataset in flags:
                 values[dataset.read_masks(1, window=area) == 0] = np.nan

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,8 @@ logger = logging.getLogger(__name__)
 
 # Marks a written file as Sentinel-2 reflectance, and names their platform.
 PLATFORM_TAG = "hsijax_platform"
+
+_EARTH_RADIUS = 6_378_137  # m
 
 
 def platform_of(image: Metadata) -> str | None:
@@ -42,8 +45,13 @@ def check_platform(name: str, platform: str, options: ReadOptions) -> None:
         )
 
 
-def choose_curves(name: str, options: ReadOptions, file_name: str = "") -> tuple[Curves, str]:
-    """The curves of the platform that the option gives, else the name, else 2A, and which."""
+def choose_curves(
+    name: str, options: ReadOptions, file_name: str = "", stated: str = ""
+) -> tuple[Curves, str]:
+    """The curves of the platform that metadata states, else the option, the name or 2A, and why."""
+    if (platform := stated.upper()[-2:]) in sentinel2.PLATFORMS:
+        check_platform(name, platform, options)
+        return sentinel2.curves(platform), "by its metadata"
     if options.platform:
         return sentinel2.curves(options.platform), "as given"
     pattern = r"(?<![A-Z0-9])(?:S|SENTINEL[-_ ]?)(2[ABC])(?![A-Z])"
@@ -55,7 +63,8 @@ def choose_curves(name: str, options: ReadOptions, file_name: str = "") -> tuple
 def named_l1c(name: str, file_name: str = "") -> bool:
     """Whether an image's name says that it is Level-1C."""
     names = _own_names(name, file_name)
-    return bool(re.search(r"(MSI|(?<![A-Z0-9]))L1C(?![A-Z])", names)) and "L2A" not in names
+    is_l1c = re.search(r"(MSI|(?<![A-Z0-9]))L1C(?![A-Z])|S2[A-D]1C_\d{8}_", names)  # or sen2r's
+    return bool(is_l1c) and "L2A" not in names
 
 
 def check_l1c(name: str, options: ReadOptions) -> None:
@@ -69,16 +78,28 @@ def check_l1c(name: str, options: ReadOptions) -> None:
 def with_sensor(scene: Scene, curves: Curves) -> Scene:
     """Marks named bands of reflectance as ready, given the curves of all twelve."""
     curves = sentinel2.only(curves, scene.band_names or ())
-    if scene.transform is not None and scene.crs is not None and scene.crs.is_projected:
-        metres = abs(scene.transform.determinant) ** 0.5 * scene.crs.linear_units_factor[1]
-        if not 7 < metres < 15:
-            logger.warning("%s has pixels of %.3g m, not Sentinel-2's 10 m.", scene.name, metres)
+    if (metres := _pixel_metres(scene)) and not 7 < metres < 15:
+        logger.warning("%s has pixels of %.3g m, not Sentinel-2's 10 m.", scene.name, metres)
     return dataclasses.replace(
         scene,
         wavelengths=sentinel2.centres(curves),
         fwhm=sentinel2.widths(curves),
         curves=curves,
     )
+
+
+def _pixel_metres(scene: Scene) -> float | None:
+    """The longer side of a pixel on the ground."""
+    if (grid := scene.transform) is None or (crs := scene.crs) is None:
+        return None
+    width, height = math.hypot(grid.a, grid.d), math.hypot(grid.b, grid.e)
+    if crs.is_geographic:
+        return math.radians(max(width * math.cos(math.radians(grid.f)), height)) * _EARTH_RADIUS
+    if not crs.is_projected:
+        return None
+    is_mercator = "Pseudo-Mercator" in crs.to_wkt()
+    stretch = math.cosh(min(abs(grid.f) / _EARTH_RADIUS, 4)) if is_mercator else 1
+    return max(width, height) * crs.linear_units_factor[1] / stretch
 
 
 def _is_standard(names: Sequence[str]) -> bool:

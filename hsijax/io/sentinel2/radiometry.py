@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +11,7 @@ from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
 from hsijax.io.options import ReadOptions, flag
 from hsijax.io.sentinel2 import platforms
+from hsijax.io.sentinel2.names import BROWSER
 from hsijax.io.stored_values import rescale
 
 logger = logging.getLogger(__name__)
@@ -17,30 +19,58 @@ logger = logging.getLogger(__name__)
 _DN_SCALE = 1e-4
 _BRIGHTEST = 2.0
 _PATCHES, _PATCH_SIDE = 4, 96  # the sample is a grid of 4 x 4 patches
+_TOO_DARK = -0.04  # for the darkest hundredth of any band
 
 
-def to_reflectance(scene: Scene, options: ReadOptions, file_name: str = "") -> Scene:
+class Source(NamedTuple):
+    """What a reader knows beside the values.
+
+    Attributes:
+        file_name: Another name than the scene's, which may tell its platform or its maker.
+        platform: As its metadata spells it.
+        scaled_by: Where the scene's scale is from, if it has one.
+        may_hold_offset: Whether the values are likely to be ESA's own, with the offset unknown.
+    """
+
+    file_name: str = ""
+    platform: str = ""
+    scaled_by: str = "by its tags"
+    may_hold_offset: bool = False
+
+
+def to_reflectance(scene: Scene, options: ReadOptions, source: Source) -> Scene:
     """Named bands, with their platform, scaled by their tags, else the options, else a default."""
-    old, sample = scene.encoding or Encoding(), _sample(scene)
-    origin = "as given" if old.scale == 1 else "by its tags"
+    old, pixels = scene.encoding or Encoding(), sample(scene)
+    origin = "as given" if old.scale == 1 else source.scaled_by
     if old.scale == 1 and options.scale is None:
-        options = dataclasses.replace(options, scale=_default_scale(scene, sample, options))
-        origin = f"assumed; see {flag('scale')}"
+        if old.dtype in ("uint8", "uint16") and BROWSER.search(source.file_name):
+            scale, origin = 1 / np.iinfo(old.dtype).max, "as Copernicus Browser saves it"
+        else:
+            scale, origin = _default_scale(scene, pixels, options), f"assumed; see {flag('scale')}"
+        options = dataclasses.replace(options, scale=scale)
     scene = rescale(scene, options)
     new = scene.encoding or Encoding()
-    curves, reason = platforms.choose_curves(scene.name, options, file_name)
+    curves, reason = platforms.choose_curves(scene.name, options, source.file_name, source.platform)
     value = f"(value {new.offset / new.scale:+g})" if new.offset else "value"
     logger.info(
         "%s: %s (%s), reflectance = %s x %g (%s).",
         *(scene.name, curves.name, reason, value, new.scale, origin),
     )
-    if len(sample):
-        sample = (sample - old.offset) * (new.scale / old.scale) + new.offset
-        _warn_if_unlikely(scene.name, sample, new, offset_given=options.offset is not None)
+    if len(pixels):
+        pixels = (pixels - old.offset) * (new.scale / old.scale) + new.offset
+        # Dark water with the offset in it can lie well under 0.1.
+        suspect = 0.04 if source.may_hold_offset else 0.09
+        _warn_if_unlikely(scene.name, pixels, new, suspect if options.offset is None else np.inf)
     return platforms.with_sensor(scene, curves)
 
 
-def _sample(scene: Scene) -> Float[np.ndarray, "pixels bands"]:
+def is_too_dark(scene: Scene) -> bool:
+    """Whether an offset has been taken from values that no longer held it."""
+    pixels = sample(scene)
+    return bool(len(pixels) and _darkest(pixels) < _TOO_DARK)
+
+
+def sample(scene: Scene) -> Float[np.ndarray, "pixels bands"]:
     """Whole, non-zero pixels from patches spread over the scene."""
 
     def spans(length: int) -> list[slice]:
@@ -74,12 +104,16 @@ def _default_scale(
     return 1.0
 
 
+def _darkest(sample: Float[np.ndarray, "pixels bands"]) -> float:
+    return np.percentile(sample, 1, axis=0).min()
+
+
 def _warn_if_unlikely(
-    name: str, sample: Float[np.ndarray, "pixels bands"], encoding: Encoding, offset_given: bool
+    name: str, sample: Float[np.ndarray, "pixels bands"], encoding: Encoding, suspect: float
 ) -> None:
-    darkest = np.percentile(sample, 1, axis=0).min()
+    darkest = _darkest(sample)
     bright = np.percentile(sample, 95)
-    if darkest < -0.04 and encoding.offset < 0:
+    if darkest < _TOO_DARK and encoding.offset < 0:
         logger.warning(
             "%s: with the offset, reflectance falls to %.3f. It had probably been removed already.",
             *(name, darkest),
@@ -88,7 +122,7 @@ def _warn_if_unlikely(
         logger.warning(
             "%s: bright pixels have reflectance %.3g. Check %s.", name, bright, flag("scale")
         )
-    elif darkest > 0.09 and encoding.offset == 0 and not offset_given:
+    elif darkest > suspect and encoding.offset == 0:
         logger.warning(
             "%s: no band is darker than %.3f, so the values probably still hold the offset of "
             "baseline 04.00 (from January 2022). If so, give %s=%g; if not, 0 silences this.",

@@ -2,44 +2,27 @@
 
 import dataclasses
 import logging
-import re
+from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
+from hsijax.io import dates
 from hsijax.io.options import NO_OPTIONS, ReadOptions, flag
-from hsijax.io.sentinel2 import platforms
-from hsijax.io.sentinel2.radiometry import to_reflectance
+from hsijax.io.sentinel2 import masks, platforms, radiometry
+from hsijax.io.sentinel2.names import BROWSER, CLOUDS, band_name, is_only_a_band
 from hsijax.io.stored_values import check_scaling
 from hsijax.sensors import sentinel2
 from hsijax.sensors.sentinel2 import BANDS, REQUIRED
 
 logger = logging.getLogger(__name__)
 
-SPECIAL_DN = (0, 65535)  # no data and saturated
-CLOUD_CLASSES = (3, 8, 9, 10)  # SCL: shadow, cloud of medium and high probability, cirrus
-
-# The names that STAC catalogues give the bands.
-_COMMON_NAMES = dict(
-    zip(
-        "COASTAL BLUE GREEN RED REDEDGE1 REDEDGE2 REDEDGE3 NIR NIR08 NIR09 SWIR16 SWIR22".split(),  # noqa: SIM905
-        BANDS,
-        strict=True,
-    )
-)
 _WAVELENGTH_TOLERANCE = 18  # nm: covers the platforms, and keeps neighbouring bands apart
 
-
-def band_name(text: str) -> str | None:
-    """The band that a name mentions, as in `BANDS`, or B10 or SCL."""
-    text = text.strip().upper()
-    found = re.findall(r"(?<![A-Z0-9])(?:B(0?8A|0?[1-9]|1[0-2])|(SCL))(?![A-Z0-9])", text)
-    if not found:
-        return _COMMON_NAMES.get(text)
-    number, scl = found[-1]
-    return scl or f"B{number.lstrip('0'):0>2}"
+# The orders that twelve bands get from sorting their names, as B01 and as B1.
+_SORTED = (sorted(BANDS), sorted(BANDS, key=lambda band: band.replace("B0", "B")))
 
 
 def as_sentinel2(scene: Scene, options: ReadOptions = NO_OPTIONS) -> Scene:
@@ -50,19 +33,14 @@ def as_sentinel2(scene: Scene, options: ReadOptions = NO_OPTIONS) -> Scene:
         check_scaling(scene.name, options, encoding.scale, encoding.offset / encoding.scale)
         return scene
     names = _names(scene, options)
-    if platforms.named_l1c(scene.name):
+    own = scene.band_names or ()
+    file_name = own[names.index("B02")] if own else ""  # A VRT names its bands after their files.
+    if platforms.named_l1c(scene.name, file_name):
         platforms.check_l1c(scene.name, options)
-    elif "B10" in names and not options.allow_l1c:
+    elif "B10" in names and not options.allow_l1c and "HLS" not in scene.name + file_name:
         logger.warning("%s has B10, so it may be Level-1C, not surface reflectance.", scene.name)
-    return to_reflectance(_select(scene, names, options), options)
-
-
-def no_scl(name: str) -> UserError:
-    """The error for masking clouds without a scene classification."""
-    return UserError(
-        f"{name} has no SCL band, which {flag('mask_clouds')} needs. Use the whole Level-2A "
-        "product, add a band or file named SCL, or leave the option out."
-    )
+    selected = _select(scene, names, options, is_esa=not BROWSER.search(file_name))
+    return radiometry.to_reflectance(selected, options, radiometry.Source(file_name))
 
 
 def _names(scene: Scene, options: ReadOptions) -> list[str | None]:
@@ -88,6 +66,15 @@ def _names(scene: Scene, options: ReadOptions) -> list[str | None]:
             logger.warning("%s: %s replaces its own band names.", scene.name, flag("bands"))
     elif len(set(names) - {None}) < 2:
         names = _unnamed(scene, remedy)
+    elif plain := {band_name(text) for text in given if is_only_a_band(text)}:
+        names = [
+            None if n in plain and not is_only_a_band(t) else n
+            for n, t in zip(names, given, strict=True)
+        ]
+    if options.date or names.count("B02") > 1:
+        when = [dates.date_in(text) for text in given]
+        if date := dates.choose(scene.name, when, options):
+            names = [name if own == date else None for name, own in zip(names, when, strict=True)]
     if missing := [band for band in REQUIRED if band not in names]:
         raise UserError(
             f"{scene.name} lacks {', '.join(missing)}. Export at least {', '.join(REQUIRED)}, or "
@@ -113,47 +100,43 @@ def _unnamed(scene: Scene, remedy: str) -> list[str | None]:
             f"{scene.name} has {count} bands without Sentinel-2 names, so their order is unknown. "
             f"If it is a Sentinel-2 stack, {remedy} (extra bands such as B10 included)."
         )
+    pixels = radiometry.sample(scene)
+    likeliest = min(_SORTED, key=lambda order: _disagreement(pixels, order))
+    if _disagreement(pixels, likeliest) < 0.4 * _disagreement(pixels, BANDS):
+        logger.warning(
+            "%s: its twelve unnamed bands look sorted by name, and are taken as %s. If they are "
+            "not, give their order with %s.",
+            *(scene.name, ",".join(likeliest), flag("bands")),
+        )
+        return list(likeliest)
     logger.info("%s: twelve unnamed bands are taken as %s.", scene.name, ",".join(BANDS))
     return list(BANDS)
 
 
-def _select(scene: Scene, names: list[str | None], options: ReadOptions) -> Scene:
-    """Sentinel-2's bands in order, without special values or, if asked, clouds."""
-    if options.mask_clouds and "SCL" not in names:
-        raise no_scl(scene.name)
+def _disagreement(pixels: Float[np.ndarray, "pixels 12"], order: Sequence[str]) -> float:
+    """How much the bands from 780 to 950 nm differ in this order. On the ground they are alike."""
+    plateau = pixels[:, [order.index(band) for band in ("B07", "B08", "B8A", "B09")]]
+    return float(np.median(np.abs(np.diff(plateau)), axis=0).sum()) if len(pixels) > 30 else 0.0
+
+
+def _select(scene: Scene, names: list[str | None], options: ReadOptions, is_esa: bool) -> Scene:
+    """Sentinel-2's bands in order, without fill, ESA's special numbers or, if asked, clouds."""
+    if options.mask_clouds and CLOUDS not in names:
+        raise masks.no_cloud_mask(scene.name)
     bands = sentinel2.in_order(names)
     order = [names.index(band) for band in bands]
     encoding = scene.encoding or Encoding()
-    keeps_zero = bool(encoding.nodata) and np.isfinite(encoding.nodata or 0)
+    special = masks.special_numbers(encoding) if is_esa else ()
 
     def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
         stack = scene.window(rows, columns)
         values = stack.copy() if names == list(bands) else stack.take(order, axis=-1)
-        if np.dtype(encoding.dtype).kind in "iu":
-            special = _stored_as(values, SPECIAL_DN, encoding)
-            if keeps_zero:  # The file has another mark for no data, and dark water reaches 0.
-                zero = _stored_as(values, (0,), encoding)
-                special &= ~zero | zero.all(axis=-1, keepdims=True)
-            values[special] = np.nan
+        masks.blank_zero_pixels(values, encoding)
+        if special:
+            values[masks.stored_as(values, special, encoding)] = np.nan
         if options.mask_clouds:
-            classes = stack[..., names.index("SCL")]  # with or without the bands' scale
-            cloudy = np.isin(classes, CLOUD_CLASSES) | _stored_as(classes, CLOUD_CLASSES, encoding)
-            values[cloudy] = np.nan
+            values[masks.is_scl_cloud(stack[..., names.index(CLOUDS)], encoding)] = np.nan
         return values
 
     shape = (*scene.shape[:2], len(bands))
-    return dataclasses.replace(scene, shape=shape, window=window, band_names=bands)
-
-
-def _stored_as(
-    values: Float[np.ndarray, "*shape"], numbers: tuple[int, ...], encoding: Encoding
-) -> Bool[np.ndarray, "*shape"]:
-    """Where physical values came from one of these stored numbers."""
-    found = np.zeros(values.shape, bool)
-    for number in numbers:
-        physical = number * encoding.scale + encoding.offset
-        if encoding.scale == 1:
-            found |= values == physical
-        else:
-            found |= np.abs(values - physical) < abs(encoding.scale) / 4
-    return found
+    return dataclasses.replace(scene, shape=shape, window=window, band_names=bands, good_bands=None)

@@ -36,6 +36,8 @@ Known = Bool[np.ndarray, "rows columns"]
 
 _ENCODINGS = {"int16": Encoding("int16", 1e-4, 0.0, -32768), "float32": Encoding()}
 
+open_scene = io.open_sentinel2  # so that any one band's file stands for its scene
+
 
 def interpret(config: ConfigDict, scene: Scene) -> Scene:
     return io.as_sentinel2(scene, io.ReadOptions(**config.input))

@@ -1,0 +1,77 @@
+"""Zarr folders of version 2 or 3. TensorStore decodes the chunks."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hsijax.cube import Scene
+from hsijax.errors import UserError
+from hsijax.io import documents
+from hsijax.io.formats.labelled_arrays import Array, as_scene
+from hsijax.io.limits import check_memory
+from hsijax.io.options import ReadOptions
+from hsijax.io.reader import Reader
+from hsijax.io.stored_values import decoding
+
+_MARKS = (".zgroup", ".zarray", "zarr.json")
+
+
+def store_around(path: Path) -> Path | None:
+    """The outermost group that a file or folder lies in, or is."""
+    store = None
+    with contextlib.suppress(OSError):
+        folder = path if path.is_dir() else path.parent
+        is_part = path.is_dir() or path.name in (*_MARKS, ".zattrs", ".zmetadata")
+        while is_part and folder != store and any((folder / mark).is_file() for mark in _MARKS):
+            store, folder = folder, folder.parent
+    return store or (path if path.suffix.lower() == ".zarr" and path.is_dir() else None)
+
+
+def attributes(folder: Path) -> dict[str, Any]:
+    """Those of a group or an array."""
+    if (folder / "zarr.json").is_file():
+        return documents.read_json(folder / "zarr.json").get("attributes", {})
+    return documents.read_json(folder / ".zattrs") if (folder / ".zattrs").is_file() else {}
+
+
+def open_array(folder: Path) -> Array:
+    """A chunk that is not there reads as the fill value, as Zarr defines."""
+    import tensorstore  # Slow to import, and seldom needed.
+
+    is_v3 = (folder / "zarr.json").is_file()
+    layout = documents.read_json(folder / ("zarr.json" if is_v3 else ".zarray"))
+    with decoding(folder):
+        labels = attributes(folder)
+        if not is_v3:  # where xarray keeps it
+            labels = {"_FillValue": layout.get("fill_value")} | labels
+        source = {"driver": "file", "path": f"{folder.absolute()}/"}
+        store = tensorstore.open(
+            {"driver": "zarr3" if is_v3 else "zarr", "kvstore": source}, read=True
+        ).result()
+        check_memory(folder, store.chunk_layout.read_chunk.shape or (), 8)
+        dimensions = layout.get("dimension_names") or labels.get("_ARRAY_DIMENSIONS", ())
+
+    def read(index: tuple[int | slice, ...]) -> np.ndarray:
+        with decoding(folder):
+            return store[index].read().result()
+
+    return Array(store.shape, store.dtype.numpy_dtype, tuple(map(str, dimensions)), labels, read)
+
+
+def open_zarr(path: Path, options: ReadOptions) -> Scene:
+    """The numeric arrays at the root of a store."""
+    if not any((path / mark).is_file() for mark in _MARKS):
+        raise UserError(f"{path} has no .zgroup or zarr.json. Copy it again, hidden files and all.")
+    arrays = {}
+    for folder in sorted(path.iterdir()):
+        for file in filter(Path.is_file, (folder / ".zarray", folder / "zarr.json")):
+            layout = documents.read_json(file)
+            kind = str(layout.get("dtype") or layout.get("data_type"))
+            if kind.lstrip("<>|").startswith(("i", "u", "f")) and "fixed" not in kind:
+                arrays[folder.name] = open_array(folder)
+    return as_scene(path, arrays, options)
+
+
+READER = Reader("Zarr", store_around, open_zarr, takes=("variable", "date"))

@@ -1,0 +1,57 @@
+"""Which values of a Sentinel-2 scene are no data."""
+
+import math
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+from hsijax.cube import Encoding
+from hsijax.errors import UserError
+from hsijax.io.options import flag
+
+_CLOUD_CLASSES = (3, 8, 9, 10)  # SCL: shadow, cloud of medium and high probability, cirrus
+
+
+def special_numbers(encoding: Encoding) -> tuple[int, ...]:
+    """ESA's marks for no data and saturation. Dark water reaches 0 in a file with another mark."""
+    if np.dtype(encoding.dtype).kind not in "iu":
+        return ()
+    return (65535,) if encoding.nodata and math.isfinite(encoding.nodata) else (0, 65535)
+
+
+def blank_zero_pixels(values: Float[np.ndarray, "rows columns bands"], encoding: Encoding) -> None:
+    """A pixel that is stored as 0 in every band is fill, whatever the file declares."""
+    if (suspects := stored_as(values[..., 0], (0,), encoding)).any():
+        pixels = values[suspects]
+        pixels[stored_as(pixels, (0,), encoding).all(axis=-1)] = np.nan
+        values[suspects] = pixels
+
+
+def stored_as(
+    values: Float[np.ndarray, "*shape"], numbers: tuple[int, ...], encoding: Encoding
+) -> Bool[np.ndarray, "*shape"]:
+    """Where physical values came from one of these stored numbers."""
+    found = np.zeros(values.shape, bool)
+    for number in numbers:
+        physical = number * encoding.scale + encoding.offset
+        if encoding.scale == 1:
+            found |= values == physical
+        else:
+            found |= np.abs(values - physical) < abs(encoding.scale) / 4
+    return found
+
+
+def is_scl_cloud(
+    classes: Shaped[np.ndarray, "rows columns"], scaled_by: Encoding | None = None
+) -> Bool[np.ndarray, "rows columns"]:
+    """In a stack, the classes may have been scaled with the bands, or divided by 10000."""
+    encodings = Encoding(), Encoding(scale=1e-4), scaled_by or Encoding()
+    return np.any([stored_as(classes, _CLOUD_CLASSES, each) for each in encodings], axis=0)
+
+
+def no_cloud_mask(name: str, layer: str = "SCL") -> UserError:
+    """The error for masking clouds without the layer that marks them."""
+    return UserError(
+        f"{name} has no {layer} band, which {flag('mask_clouds')} needs. Use the whole Level-2A "
+        f"product, add a band or file named {layer}, or leave the option out."
+    )

@@ -1,0 +1,155 @@
+"""A STAC item of Sentinel-2, as from Earth Search, Planetary Computer or Copernicus."""
+
+import contextlib
+import dataclasses
+import logging
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from hsijax.cube import Scene
+from hsijax.errors import UserError
+from hsijax.io import dates, documents, links
+from hsijax.io.limits import MAX_XML_BYTES
+from hsijax.io.options import ReadOptions, flag
+from hsijax.io.reader import Reader
+from hsijax.io.sentinel2 import bundles, planes, platforms, radiometry, safe
+from hsijax.io.sentinel2.band_files import match_bands
+from hsijax.io.sentinel2.names import CLOUDS, band_name
+
+logger = logging.getLogger(__name__)
+
+Json = dict[str, Any]
+
+
+def open_item(path: Path, options: ReadOptions) -> Scene:
+    """Copies of its images that lie beside it come before those that it names on the network."""
+    name = str(path)
+    with documents.interpreting(path):
+        item, is_alone = _item(path, options)
+        options, facts = dataclasses.replace(options, date=None), item["properties"]
+        level = (item.get("id"), item.get("collection"), facts.get("s2:product_type"))
+        if any(mark in str(level).upper() for mark in ("L1C", "MSI1C")):
+            platforms.check_l1c(name, options)
+        assets = _assets(name, item, options)
+        places = {band: _place(path, band, a, is_alone, options) for band, a in assets.items()}
+        stated = {band: _scaling(asset) for band, asset in assets.items() if band != CLOUDS}
+    if "scale" not in stated["B02"] and safe.metadata_in(beside := bundles.bundle(path.parent)):
+        return safe.open_product(beside.path, options)
+
+    with planes.opened(places) as tagged:
+
+        def scene(offset: float | None) -> Scene:
+            """With one offset in place of the item's, unless it is None."""
+            given = {} if offset is None else {"offset": offset}
+            bands = {b: p.stating(**stated.get(b, {}) | given) for b, p in tagged.items()}
+            return planes.stack(name, bands)
+
+        result = scene(None)
+        if stated["B02"].get("offset") and not tagged["B02"].encoding.offset:
+            if options.offset is not None:
+                result = scene(0)  # The option is applied below.
+            elif facts.get("earthsearch:boa_offset_applied") and ".jp2" not in str(places["B02"]):
+                logger.info("%s: Earth Search has removed the offset, so it is not applied.", name)
+                result = scene(0)
+            elif radiometry.is_too_dark(result):
+                logger.warning(
+                    "%s: its values are too dark to hold the offset that it states, so that is "
+                    "not applied. To insist, give %s=-1000.",
+                    *(name, flag("offset")),
+                )
+                result = scene(0)
+        source = radiometry.Source(
+            str(item.get("id", "")),
+            str(facts.get("platform", "")),
+            "by the item" if "scale" in stated["B02"] else "by its tags",
+            may_hold_offset="scale" not in stated["B02"],
+        )
+        return radiometry.to_reflectance(result, options, source)
+
+
+def _item(path: Path, options: ReadOptions) -> tuple[Json, bool]:
+    """The item, or that of one date in a collection of them, and whether it is the only one."""
+    document = documents.read_json(path)
+    items = document.get("features", [document])
+    if not items or not all("assets" in item for item in items):
+        raise UserError(f"{path} is not a STAC item. Give the JSON of one scene.")
+    when = [dates.date_in(str(item["properties"].get("datetime"))) for item in items]
+    date = dates.choose(path, when, options)
+    chosen = [item for item, own in zip(items, when, strict=True) if own == date]
+    if len(chosen) > 1:
+        names = ", ".join(str(item.get("id")) for item in chosen[:10])
+        raise UserError(f"{path} holds several items of one time: {names}. Save one of them alone.")
+    return chosen[0], len(items) == 1
+
+
+def _assets(name: str, item: Json, options: ReadOptions) -> dict[str, Json]:
+    """Each band's, by its key, else by its own name. Keys that end in -jp2 are duplicates."""
+    labelled = {}
+    for key, asset in item["assets"].items():
+        own = asset.get("eo:bands") or asset.get("bands") or [{}]
+        names = key, own[0].get("name", "") if len(own) == 1 else "", _file_name(asset).stem
+        is_image = _file_name(asset).suffix.lower() in bundles.IMAGE_SUFFIXES
+        label = next(filter(band_name, names), None)
+        if label and is_image and key.removesuffix("-jp2") not in item["assets"].keys() - {key}:
+            labelled[Path(f"{label}.tif")] = asset
+    return {
+        band: labelled[file] for band, file in match_bands(name, list(labelled), options).items()
+    }
+
+
+def _file_name(asset: Json) -> PurePosixPath:
+    return PurePosixPath(PurePosixPath(asset["href"].partition("?")[0]).name)
+
+
+def _place(path: Path, band: str, asset: Json, is_alone: bool, options: ReadOptions) -> links.Place:
+    href = asset["href"]
+    if is_alone and not (links.is_local(href) and (path.parent / href).is_file()):
+        beside = [f for f in bundles.bundle(path.parent).band_images() if band_name(f.stem) == band]
+        beside = [file for file in beside if file.name == _file_name(asset).name] or beside
+        if len(beside) == 1:
+            logger.info("%s: %s is read from %s beside it.", path, band, beside[0])
+            return path.parent / beside[0]
+    return links.follow(path, href, options)
+
+
+def _scaling(asset: Json) -> dict[str, float | None]:
+    """The scale, offset and nodata that an asset states, in the form of STAC 1.0 or 1.1."""
+    own = asset | (asset.get("bands") or [{}])[0] | (asset.get("raster:bands") or [{}])[0]
+    own = {key.removeprefix("raster:"): value for key, value in own.items()}
+    return {
+        key: float(own[key]) for key in ("scale", "offset", "nodata") if own.get(key) is not None
+    }
+
+
+def _is_item(path: Path) -> bool:
+    is_json = path.suffix.lower() in (".json", ".geojson")
+    return is_json and all(
+        documents.mentions(path, w, MAX_XML_BYTES) for w in ("stac_", '"assets"')
+    )
+
+
+def _only_item(bundle: bundles.Bundle) -> Path | None:
+    """The one item that lies beside band files."""
+    files = (bundle.files[file] for file in bundle.named(r"[^/]*json") if bundle.has_bands())
+    items = [file for file in files if isinstance(file, Path) and _is_item(file)]
+    return items[0] if len(items) == 1 else None
+
+
+def _locate(path: Path) -> Path | None:
+    if _is_item(path):
+        is_sentinel2 = any(documents.mentions(path, w, MAX_XML_BYTES) for w in ("entinel", "S2"))
+        return path if is_sentinel2 or documents.mentions(path, "B02", MAX_XML_BYTES) else None
+    folder = bundles.locator(_only_item)(path)
+    return folder and _only_item(bundles.bundle(folder))
+
+
+def _local_files(path: Path) -> list[Path]:
+    with contextlib.suppress(UserError), documents.interpreting(path):
+        hrefs = (asset["href"] for asset in documents.read_json(path)["assets"].values())
+        return [path.parent / href for href in hrefs if links.is_local(href)]
+    return []
+
+
+READER = Reader(
+    "Sentinel-2 as a STAC item", _locate, open_item, ("date",), band_files=True, parts=_local_files
+)
