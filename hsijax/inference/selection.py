@@ -82,6 +82,7 @@ def select(header: Header, window: Window, scale: int, chosen: tuple[int, ...]) 
         wavelengths=None if header.wavelengths is None else header.wavelengths[list(chosen)],
         fwhm=None if header.fwhm is None else header.fwhm[list(chosen)],
         band_names=header.band_names and tuple(header.band_names[band] for band in chosen),
+        good_bands=None if header.good_bands is None else header.good_bands[list(chosen)],
     )
 
 

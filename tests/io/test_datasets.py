@@ -38,6 +38,7 @@ def folder(tmp_path):
         "wavelengths": [500, 400, 600, 700, 800.5],
         "fwhm": [9] * 5,
         "band_names": "abcd\u00e9",
+        "good_bands": [True, False, True, True, False],
     }
     io.write(root / "large.tif", hsijax.Cube(large, **bands, **scenes.PLACE))
     io.write(root / "for\u00eat" / "deep.img", hsijax.Cube(noise(21, 37, 90)), dtype="int16")
@@ -74,6 +75,21 @@ def test_scenes_keep_their_names_values_and_metadata(folder, tmp_path, monkeypat
                 assert np.all(getattr(scene, field) == value), field
 
 
+def test_format_version_1_opens_whole(tmp_path, monkeypatch):
+    cube = hsijax.Cube(noise(20, 30, 3), wavelengths=[500, 400, 600], **scenes.PLACE)
+    io.write(tmp_path / "in" / "a.tif", cube)
+    with monkeypatch.context() as patch:
+        patch.setattr(dataset, "FORMAT_VERSION", 1)
+        folders.prepare(tmp_path / "in", tmp_path / "set", PLAIN)
+    index = json.loads((file := tmp_path / "set" / dataset.INDEX_FILE).read_text())
+    del index["scenes"][0]["good_bands"]
+    file.write_text(json.dumps(index))
+    back = io.read(tmp_path / "set" / "a.tif")
+    np.testing.assert_array_equal(back.data, cube.data)
+    np.testing.assert_array_equal(back.wavelengths, cube.wavelengths)
+    assert back.good_bands is None and back.place() == scenes.PLACE
+
+
 def test_a_window_reads_only_its_chunks(prepared, monkeypatch):
     scene, read = io.open_scene(prepared / "a.tif"), []
     record = dataset.Chunks.record
@@ -86,7 +102,7 @@ def test_a_window_reads_only_its_chunks(prepared, monkeypatch):
 @pytest.mark.parametrize("kind", ["cubes", "pairs"])
 def test_training_sees_the_same_examples(tmp_path, monkeypatch, caplog, kind, budget):
     for seed in (1, 2):
-        sentinel, _, cube = scenes.pair(seed=seed)
+        sentinel, _, cube, _ = scenes.pair(seed=seed)
         place = tmp_path / "in" / str(seed)
         if kind == "cubes":
             io.write(place / "c.npz", hsijax.Cube(np.rint(cube * 1e4)))
@@ -199,7 +215,7 @@ def with_index(**changes):
 @pytest.mark.parametrize(
     ("pattern", "change", "cause"),
     [
-        ("metadata.json", with_index(hsijax_format=2), "format version 2"),
+        ("metadata.json", with_index(hsijax_format=3), "format version 3"),
         ("metadata.json", lambda _: b"{}", "hsijax did not make"),
         ("metadata.json", lambda content: content[:50], "damaged"),
         ("metadata.json", lambda c: c.replace(b"[40, 50,", b"[50, 40,"), "does not match"),

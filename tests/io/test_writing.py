@@ -41,6 +41,7 @@ def random_cube(seed):
         wavelengths=wavelengths,
         fwhm=fwhm,
         band_names=NAMES[:bands],
+        good_bands=np.arange(bands) % 2 == seed % 2,
         crs=crs,
         transform=transform,
     )
@@ -52,7 +53,7 @@ def test_write_then_read_is_the_identity(tmp_path, suffix, seed, dtype):
     cube, path = random_cube(seed), tmp_path / "new folder" / f"cube{suffix}"
     io.write(path, cube, dtype=dtype)
     back = io.read(path)
-    for field in ("data", "wavelengths", "fwhm"):
+    for field in ("data", "wavelengths", "fwhm", "good_bands"):
         assert_array_equal(getattr(back, field), getattr(cube, field))
     assert (back.band_names, back.crs, back.encoding.dtype) == (cube.band_names, cube.crs, dtype)
     assert back.transform == cube.transform or back.transform.almost_equals(cube.transform, 1e-12)

@@ -24,7 +24,7 @@ from hsijax.errors import UserError
 from hsijax.io.options import ReadOptions
 from hsijax.io.sentinel2.platforms import platform_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 has no `good_bands`.
 NAME, SPLIT = "hsijax", "train"
 INDEX_FILE = "metadata.json"  # where TFDS keeps `builder.info.metadata`
 INFO_FILES = ("dataset_info.json", "features.json")
@@ -149,6 +149,7 @@ def index_entry(
         "wavelengths": None if scene.wavelengths is None else scene.wavelengths.tolist(),
         "fwhm": None if scene.fwhm is None else scene.fwhm.tolist(),
         "band_names": scene.band_names,
+        "good_bands": None if scene.good_bands is None else scene.good_bands.tolist(),
         "crs": scene.crs and scene.crs.to_wkt(version="WKT2_2019"),
         "transform": scene.transform and scene.transform[:6],
         "curves": own and curves.index(own),
@@ -166,11 +167,13 @@ def _metadata(entry: dict[str, Any], curves: list[Curves]) -> dict[str, Any]:
         "wavelengths": np.array,
         "fwhm": np.array,
         "band_names": tuple,
+        "good_bands": np.array,
         "crs": CRS.from_wkt,
         "transform": lambda numbers: Affine(*numbers),
         "curves": curves.__getitem__,
         "encoding": encoding,
     }
+    entry = {"good_bands": None} | entry
     return {key: parse(entry[key]) for key, parse in parsers.items() if entry[key] is not None}
 
 

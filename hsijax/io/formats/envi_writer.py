@@ -96,4 +96,6 @@ def _header_text(path: Path, header: Header, interleave: str) -> str:
         fields["wavelength"] = format_list(map(float, header.wavelengths))
     if header.fwhm is not None:
         fields["fwhm"] = format_list(map(float, header.fwhm))
+    if header.good_bands is not None:
+        fields["bbl"] = format_list(map(int, header.good_bands))
     return "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())

@@ -116,6 +116,9 @@ def _write_tags(dataset: DatasetWriter, header: Header) -> None:
         for band, width in enumerate(map(float, header.fwhm), 1):
             dataset.update_tags(band, fwhm=width)
             dataset.update_tags(band, ns="IMAGERY", FWHM_UM=f"{width / 1e3:.9g}")
+    if header.good_bands is not None:
+        for band, good in enumerate(map(int, header.good_bands), 1):
+            dataset.update_tags(band, bbl=good)
     if header.band_names is not None:
         dataset.descriptions = header.band_names
 

@@ -14,7 +14,7 @@ from rasterio.crs import CRS
 
 from hsijax.cube import Encoding, Header, Scene
 from hsijax.errors import UserError
-from hsijax.io.band_metadata import Spectrum, to_nanometres
+from hsijax.io.band_metadata import Spectrum, from_bad_band_list, to_nanometres
 from hsijax.io.limits import check_memory, check_shape
 from hsijax.io.options import flag
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of, tagged_curves
@@ -117,6 +117,7 @@ def as_scene(variables: Variables, chosen: str | None) -> Scene:
         wavelengths=wavelengths,
         fwhm=fwhm,
         band_names=names,
+        good_bands=from_bad_band_list(path, variables.find("bbl", size=bands)),
         crs=crs,
         transform=None if geotransform is None else Affine.from_gdal(*geotransform),
         curves=tagged_curves(variables.text(PLATFORM_TAG), names),
@@ -132,6 +133,7 @@ def metadata_arrays(header: Header) -> dict[str, np.ndarray]:
         "wavelength_units": None if header.wavelengths is None else "nm",
         "fwhm": header.fwhm,
         "band_names": header.band_names,
+        "bbl": None if header.good_bands is None else np.asarray(header.good_bands, np.uint8),
         "crs_wkt": None if header.crs is None else header.crs.to_wkt(version="WKT2_2019"),
         "geotransform": None if header.transform is None else header.transform.to_gdal(),
         PLATFORM_TAG: platform_of(header),
