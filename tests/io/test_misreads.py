@@ -17,7 +17,7 @@ from PIL import Image
 from hsijax import Cube, io
 from hsijax.errors import UserError
 from hsijax.io import limits
-from hsijax.io.sentinel2 import safe
+from hsijax.io.sentinel2 import bundles
 from tests.io import products
 
 VALUES = np.random.default_rng(0).random((6, 9, 4), np.float32)
@@ -46,7 +46,7 @@ def test_a_changed_byte_in_a_zipped_band_is_found(tmp_path, monkeypatch):
     (damaged := tmp_path / "damaged.zip").write_bytes(content)
     with pytest.raises(UserError, match=r"CRC.*B04"):
         io.read(damaged)
-    monkeypatch.setattr(safe, "MAX_MEMBER_BYTES", 100)
+    monkeypatch.setattr(bundles, "MAX_MEMBER_BYTES", 100)
     with pytest.raises(UserError, match="past the limit"):
         io.read(damaged)
 

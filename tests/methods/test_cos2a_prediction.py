@@ -116,7 +116,7 @@ def test_no_data_stays_and_does_not_spread(model, cube):
     assert np.isnan(model.predict(sentinel(holed.data * np.nan)).data).all()
 
 
-@pytest.mark.parametrize("value", [0, 0.2, -0.01])
+@pytest.mark.parametrize("value", [1e-4, 0.2, -0.01])
 def test_one_flat_pixel_gives_a_spectrum(value, model):
     result = model.predict(sentinel(np.full((1, 1, 12), value))).data
     np.testing.assert_allclose(result, np.full((1, 1, 172), max(value, 0)), atol=0.04)

@@ -70,13 +70,13 @@ def is_too_dark(scene: Scene) -> bool:
     return bool(len(pixels) and _darkest(pixels) < _TOO_DARK)
 
 
-def sample(scene: Scene) -> Float[np.ndarray, "pixels bands"]:
+def sample(scene: Scene, across: int = _PATCHES) -> Float[np.ndarray, "pixels bands"]:
     """Whole, non-zero pixels from patches spread over the scene."""
 
     def spans(length: int) -> list[slice]:
-        if length <= _PATCHES * _PATCH_SIDE:
+        if length <= across * _PATCH_SIDE:
             return [slice(0, length)]
-        starts = np.linspace(0, length - _PATCH_SIDE, _PATCHES).astype(int).tolist()
+        starts = np.linspace(0, length - _PATCH_SIDE, across).astype(int).tolist()
         return [slice(start, start + _PATCH_SIDE) for start in starts]
 
     rows, columns, bands = scene.shape

@@ -23,6 +23,7 @@ _WAVELENGTH_TOLERANCE = 18  # nm: covers the platforms, and keeps neighbouring b
 
 # The orders that twelve bands get from sorting their names, as B01 and as B1.
 _SORTED = (sorted(BANDS), sorted(BANDS, key=lambda band: band.replace("B0", "B")))
+_ALIKE = (("B02", "B03"), ("B06", "B07"), ("B07", "B8A"), ("B8A", "B09"), ("B11", "B12"))
 
 
 def as_sentinel2(scene: Scene, options: ReadOptions = NO_OPTIONS) -> Scene:
@@ -100,7 +101,7 @@ def _unnamed(scene: Scene, remedy: str) -> list[str | None]:
             f"{scene.name} has {count} bands without Sentinel-2 names, so their order is unknown. "
             f"If it is a Sentinel-2 stack, {remedy} (extra bands such as B10 included)."
         )
-    pixels = radiometry.sample(scene)
+    pixels = radiometry.sample(scene, across=2)
     likeliest = min(_SORTED, key=lambda order: _disagreement(pixels, order))
     if _disagreement(pixels, likeliest) < 0.4 * _disagreement(pixels, BANDS):
         logger.warning(
@@ -114,9 +115,13 @@ def _unnamed(scene: Scene, remedy: str) -> list[str | None]:
 
 
 def _disagreement(pixels: Float[np.ndarray, "pixels 12"], order: Sequence[str]) -> float:
-    """How much the bands from 780 to 950 nm differ in this order. On the ground they are alike."""
-    plateau = pixels[:, [order.index(band) for band in ("B07", "B08", "B8A", "B09")]]
-    return float(np.median(np.abs(np.diff(plateau)), axis=0).sum()) if len(pixels) > 30 else 0.0
+    """How much the bands that are alike on the ground differ, were they in this order."""
+    if len(pixels) < 100:
+        return 0.0
+    first, second = ([order.index(band) for band in side] for side in zip(*_ALIKE, strict=True))
+    gaps = pixels[:, first] - pixels[:, second]
+    level = gaps.mean(axis=0, dtype=float)
+    return np.prod(np.abs(gaps - level).mean(axis=0) + abs(level) / 4 + abs(pixels).mean() / 200)
 
 
 def _select(scene: Scene, names: list[str | None], options: ReadOptions, is_esa: bool) -> Scene:
