@@ -49,6 +49,8 @@ _STRICT = {
 _OFFLINE = {"CPL_VSIL_CURL_ALLOWED_FILENAME": "none"}
 _ONLINE = {"GDAL_HTTP_TIMEOUT": 60, "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
 
+_TIFF_OR_ERDAS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"EHFA_HEADER_TAG\0")
+
 _MIN_CACHE, _MAX_CACHE = 32 * 2**20, 320 * 2**20
 _WINDOW_ROWS = 512
 _cache_bytes = _MIN_CACHE
@@ -107,8 +109,14 @@ def open_dataset(path: links.Place) -> DatasetReader:
             _check_tail(path)
     with reading(name, links.is_remote(path)), contextlib.ExitStack() as on_failure:
         dataset = on_failure.enter_context(open_quietly(path, driver=driver, **upright))
-        if "OVERVIEW_FILE" in map(str.upper, dataset.tags(ns="OVERVIEWS")):
-            raise UserError(f"{name} names a file of overviews. Copy it with gdal_translate.")
+        for key, file in dataset.tags(ns="OVERVIEWS").items():
+            if key.upper() == "OVERVIEW_FILE":
+                beside = file.removeprefix(":::BASE:::")
+                if not links.is_local(beside):
+                    raise UserError(
+                        f"{name} names overviews elsewhere. Copy it with gdal_translate."
+                    )
+                _check_sidecar(Path(file) if file == beside else Path(name).parent / beside)
         check_shape(name, (dataset.height, dataset.width, dataset.count))
         check_memory(name, dataset.block_shapes[0])
         _check_pages(name, dataset)
@@ -119,11 +127,15 @@ def open_dataset(path: links.Place) -> DatasetReader:
 def check_sidecars(path: Path) -> None:
     """GDAL opens a mask or overviews with any driver, and some of those reach the network."""
     for suffix in (".msk", ".MSK", ".ovr", ".OVR"):
-        if (sidecar := path.with_name(path.name + suffix)).is_file() and sidecar.stat().st_size:
-            with sidecar.open("rb") as file:
-                start = file.read(4)
-            if start not in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-                raise UserError(f"{sidecar} is not a TIFF, and may name other files. Remove it.")
+        _check_sidecar(path.with_name(path.name + suffix))
+
+
+def _check_sidecar(sidecar: Path) -> None:
+    if sidecar.is_file():
+        with sidecar.open("rb") as file:
+            start = file.read(16)
+        if start and not start.startswith(_TIFF_OR_ERDAS):
+            raise UserError(f"{sidecar} is not a TIFF, and may name other files. Remove it.")
 
 
 def _check_tail(path: Path) -> None:

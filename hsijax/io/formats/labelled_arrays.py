@@ -180,7 +180,7 @@ def _labels(path: Path, arrays: Mapping[str, Array], bands: str) -> dict[str, An
 
 def _place(path: Path, arrays: Mapping[str, Array], image: Array, y: str, x: str) -> dict[str, Any]:
     transform = grid_of(arrays[y], arrays[x]) if y in arrays and x in arrays else None
-    holders = (image.attributes.get("grid_mapping"), "crs", "spatial_ref")
+    holders = (image.attributes.get("grid_mapping", ""), "crs", "spatial_ref")
     mapping = next((arrays[name].attributes for name in holders if name in arrays), {})
     code = mapping.get("crs_wkt") or mapping.get("spatial_ref") or image.attributes.get("proj:epsg")
     if not code and y.lower().startswith("lat"):

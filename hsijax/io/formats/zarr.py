@@ -50,7 +50,7 @@ def open_array(folder: Path) -> Array:
         store = tensorstore.open(
             {"driver": "zarr3" if is_v3 else "zarr", "kvstore": source}, read=True
         ).result()
-        check_memory(folder, store.chunk_layout.read_chunk.shape or (), 8)
+        check_memory(folder, [side or 1 for side in store.chunk_layout.read_chunk.shape or ()], 8)
         dimensions = layout.get("dimension_names") or labels.get("_ARRAY_DIMENSIONS", ())
 
     def read(index: tuple[int | slice, ...]) -> np.ndarray:

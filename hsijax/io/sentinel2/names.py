@@ -7,7 +7,10 @@ from hsijax.sensors.sentinel2 import BANDS
 CLOUDS = "SCL"  # the key of whichever layer marks clouds
 
 # Copernicus Browser's name for a band, in any of the ways that systems save it.
-BROWSER = re.compile(r"Sentinel-2[A-D]?[ _]L(2A|1C).*B(\d\d|8A)[ _]*\(?Raw", re.IGNORECASE)
+BROWSER = re.compile(
+    r"Sentinel-2[A-D]?[ _]L(2A|1C).*B(\d\d|8A)[ _]*\(?Raw|-\d\d-\d\d.\d\d_Sentinel-2_L(2A|1C)_B",
+    re.IGNORECASE,
+)
 
 # The names that STAC catalogues and SNAP give.
 _STAC = "COASTAL BLUE GREEN RED REDEDGE1 REDEDGE2 REDEDGE3 NIR NIR08 NIR09 SWIR16 SWIR22"

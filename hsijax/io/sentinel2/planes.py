@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from affine import Affine
@@ -108,7 +109,7 @@ def stack(
             plane.close()
 
     shape = grid.shape[0], grid.shape[1], len(bands)
-    place = {"crs": grid.crs, "transform": grid.transform}
+    place: dict[str, Any] = {"crs": grid.crs, "transform": grid.transform}
     return Scene(
         shape, name, window, close, band_names=bands, encoding=decoders["B02"].encoding, **place
     )

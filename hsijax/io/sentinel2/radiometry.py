@@ -120,7 +120,9 @@ def _warn_if_unlikely(
         )
     elif not 0.003 < bright < _BRIGHTEST:
         logger.warning(
-            "%s: bright pixels have reflectance %.3g. Check %s.", name, bright, flag("scale")
+            "%s: bright pixels have reflectance %.3g. Check %s, which is 1e-4 for most sources "
+            "and 1.5259e-5 for Copernicus Browser's 16 bits.",
+            *(name, bright, flag("scale")),
         )
     elif darkest > suspect and encoding.offset == 0:
         logger.warning(

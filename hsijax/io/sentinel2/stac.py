@@ -12,7 +12,7 @@ from hsijax.io import dates, documents, links
 from hsijax.io.limits import MAX_XML_BYTES
 from hsijax.io.options import ReadOptions, flag
 from hsijax.io.reader import Reader
-from hsijax.io.sentinel2 import bundles, planes, platforms, radiometry, safe
+from hsijax.io.sentinel2 import bundles, hls, planes, platforms, radiometry, safe
 from hsijax.io.sentinel2.band_files import match_bands
 from hsijax.io.sentinel2.names import CLOUDS, band_name
 
@@ -33,8 +33,10 @@ def open_item(path: Path, options: ReadOptions) -> Scene:
         assets = _assets(name, item, options)
         places = {band: _place(path, band, a, is_alone, options) for band, a in assets.items()}
         stated = {band: _scaling(asset) for band, asset in assets.items() if band != CLOUDS}
-    if "scale" not in stated["B02"] and safe.metadata_in(beside := bundles.bundle(path.parent)):
-        return safe.open_product(beside.path, options)
+    if "scale" not in stated["B02"] and is_alone:
+        for reader in (safe.READER, hls.READER):  # which know more than such an item
+            if reader.locate(path.parent):
+                return reader.open(path.parent, options)
 
     with planes.opened(places) as tagged:
 
