@@ -33,11 +33,15 @@ def stretch(cube: Cube, wavelengths_nm: Colours) -> Limits:
 
 
 def shown_bands(cube: Cube, wavelengths_nm: Colours) -> np.ndarray:
-    """The indices of the bands shown as red, green and blue.
+    """The indices of the bands shown as red, green and blue. None is empty, unless all are.
 
     Without wavelengths, three bands are taken to be RGB, and others to span 400 to 1000 nm.
     """
     centres, bands = cube.wavelengths, cube.data.shape[-1]
     if centres is None:
         centres = np.array(TRUE_COLOUR) if bands == 3 else np.linspace(400, 1000, bands)
-    return nearest_bands(centres, np.array(wavelengths_nm))
+    nearest = nearest_bands(centres, np.array(wavelengths_nm))
+    if np.isfinite(cube.data[..., nearest]).any(axis=(0, 1)).all():
+        return nearest
+    live = np.isfinite(cube.data).any(axis=(0, 1))
+    return nearest_bands(np.where(live, centres, np.inf), np.array(wavelengths_nm))

@@ -45,6 +45,10 @@ def pictures(title: str, cubes: dict[str, Cube]) -> Figure:
     """A column per cube: true colour and, unless the first cube is RGB, false colour."""
     cubes = {name: _subsample(cube) for name, cube in cubes.items()}
     first_name, first = next(iter(cubes.items()))
+    empty = np.isnan(first.data).all(axis=(0, 1))
+    for name, cube in cubes.items():  # All columns show the same bands.
+        if cube.data.shape[-1] == len(empty) and not empty.all():
+            cubes[name] = dataclasses.replace(cube, data=np.where(empty, np.nan, cube.data))
     views = {"True colour": colour.TRUE_COLOUR}
     if first.data.shape[-1] > 3:
         views["False colour"] = colour.FALSE_COLOUR

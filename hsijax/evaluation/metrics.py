@@ -1,7 +1,7 @@
 """How close an estimated cube is to the truth.
 
-Every metric works in float64 and leaves out the pixels where either cube holds a NaN.
-A metric with nothing left to average is NaN.
+Every metric works in float64 and leaves out the bands that are empty in the truth, and then the
+pixels where either cube holds a NaN. A metric with nothing left to average is NaN.
 """
 
 import numpy as np
@@ -39,6 +39,7 @@ def ssim(truth: Image, estimate: Image, peak: float | None = None) -> float:
     The window is an 11 x 11 Gaussian with sigma 1.5, weighing only the pixels that have data.
     Windows that cross the border are left out, unless the image is too small to have others.
     """
+    truth, estimate = _measured(truth, estimate)
     valid = _valid(truth, estimate)
     if not valid.any():
         return np.nan
@@ -98,7 +99,7 @@ def mrae(truth: Image, estimate: Image, floor: float = 1e-3) -> float:
 
 def angles(truth: Image, estimate: Image) -> Map:
     """Each pixel's spectral angle in degrees; NaN where either spectrum is zero or missing."""
-    _check_shapes(truth, estimate)
+    truth, estimate = _measured(truth, estimate)
     with np.errstate(invalid="ignore"):
         true, estimated = (
             cube / _length(cube.astype(np.float64))[..., None] for cube in (truth, estimate)
@@ -109,7 +110,7 @@ def angles(truth: Image, estimate: Image) -> Map:
 
 def pixel_rmse(truth: Image, estimate: Image) -> Map:
     """Each pixel's root mean square error over bands; NaN where either spectrum is missing."""
-    _check_shapes(truth, estimate)
+    truth, estimate = _measured(truth, estimate)
     return _length(truth.astype(np.float64) - estimate) / np.sqrt(truth.shape[-1])
 
 
@@ -118,17 +119,23 @@ def score(truth: Image, estimate: Image) -> dict[str, float]:
     return {each.__name__: each(truth, estimate) for each in (psnr, ssim, sam, rmse, ergas, mrae)}
 
 
-def _check_shapes(truth: Image, estimate: Image) -> None:
+def _measured(truth: Image, estimate: Image) -> tuple[Image, Image]:
     if truth.shape != estimate.shape:
         raise ValueError(f"The truth has shape {truth.shape} but the estimate {estimate.shape}.")
+    live = ~np.isnan(truth).all(axis=(0, 1))
+    return (
+        (truth, estimate)
+        if live.all() or not live.any()
+        else (truth[..., live], estimate[..., live])
+    )
 
 
 def _valid(truth: Image, estimate: Image) -> Bool[np.ndarray, "rows columns"]:
-    _check_shapes(truth, estimate)
     return ~(np.isnan(truth).any(axis=-1) | np.isnan(estimate).any(axis=-1))
 
 
 def _spectra(truth: Image, estimate: Image) -> tuple[Spectra, Spectra]:
+    truth, estimate = _measured(truth, estimate)
     valid = _valid(truth, estimate)
     return truth[valid].astype(np.float64), estimate[valid].astype(np.float64)
 

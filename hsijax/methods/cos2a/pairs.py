@@ -13,16 +13,17 @@ from ml_collections import ConfigDict
 from hsijax import io
 from hsijax.config import choice
 from hsijax.cube import Scene
-from hsijax.data import folders, materials
+from hsijax.data import bands, folders, materials
 from hsijax.data.crops import random_crop, turned_crop
 from hsijax.data.landscapes import Landscapes
 from hsijax.errors import UserError
+from hsijax.io.band_metadata import band_ranges
 from hsijax.methods.cos2a import delivery
 from hsijax.methods.cos2a.edition1 import delivery as edition1
 from hsijax.methods.cos2a.survey import survey
 from hsijax.sensors import aviris, sentinel2, spectral
 from hsijax.sensors.blocks import Degradation
-from hsijax.sensors.grid import aligned, with_twelve_bands
+from hsijax.sensors.grid import aligned, fill_gaps, with_twelve_bands
 from hsijax.sensors.optics import Optics
 from hsijax.solvers.response import calibrate_illumination
 
@@ -130,7 +131,7 @@ def describe(sources: Sequence[Source]) -> str:
 
 
 def _from_cube(config: ConfigDict, scene: Scene, name: str) -> Source:
-    wavelengths, to_aviris = _bands(scene)
+    scene, wavelengths, to_aviris = _bands(config, scene)
     response, flawed = _response(config, wavelengths), config.data.flawed_share
     scored = flawed > 0.5  # A cube is scored as most of training sees it.
 
@@ -139,8 +140,12 @@ def _from_cube(config: ConfigDict, scene: Scene, name: str) -> Source:
         return _observe(config, cube @ response, cube @ to_aviris, rng, flawed)
 
     def whole() -> Pair:
-        cube = _trimmed(scene, 6)
-        return _observe(config, cube @ response, cube @ to_aviris, np.random.default_rng(0), scored)
+        cube, rng = _trimmed(scene, 6), np.random.default_rng(0)
+        if config.edition == 1:
+            return _observe(config, cube @ response, cube @ to_aviris, rng, scored)
+        sharp = cube @ response  # The optics would spread its gaps over all of it.
+        seen = _observe(config, fill_gaps(sharp), cube @ to_aviris, rng, scored)
+        return seen._replace(sentinel=seen.sentinel + 0 * sharp, sharp=seen.sharp + 0 * sharp)
 
     return Source(name, "cubes from files, with Sentinel-2 simulated from them", crop, whole)
 
@@ -151,7 +156,7 @@ def _from_pair(config: ConfigDict, cube: Scene, sentinel: Scene, name: str) -> S
             f"{cube.name} has {cube.shape[:2]} pixels and {sentinel.name} has "
             f"{sentinel.shape[:2]}. Resample both to one 10 m grid."
         )
-    _, to_aviris = _bands(cube)
+    cube, _, to_aviris = _bands(config, cube)
     response, found = _response(config, aviris.WAVELENGTHS), survey(sentinel)
     sentinel = with_twelve_bands(sentinel)
 
@@ -205,8 +210,10 @@ def _libraries(path: Path) -> list[io.Library]:
     return [io.read_library(file) for file in files]
 
 
-def _bands(scene: Scene) -> tuple[Float[np.ndarray, " bands"], Float[np.ndarray, "bands 172"]]:
-    """The wavelengths of a reflectance cube, and the matrix that takes it to the 172 bands."""
+def _bands(
+    config: ConfigDict, scene: Scene
+) -> tuple[Scene, Float[np.ndarray, " bands"], Float[np.ndarray, "bands 172"]]:
+    """A reflectance cube's usable bands, their wavelengths, and the matrix to the 172 bands."""
     rows, columns, count = scene.shape
     wavelengths = scene.wavelengths
     if wavelengths is None:
@@ -216,10 +223,19 @@ def _bands(scene: Scene) -> tuple[Float[np.ndarray, " bands"], Float[np.ndarray,
                 f"{scene.name} has no wavelengths. Give them with --config.input.wavelengths=FILE."
             )
         log.info("%s has no wavelengths; its %d bands are taken as AVIRIS's.", scene.name, count)
+    usable = ~bands.empty(scene)
+    if config.edition > 1 or not usable.all():  # Edition 1 learns from all bands of a full cube.
+        usable &= bands.good(scene)
+    if not usable.any():
+        raise UserError(f"{scene.name} has only empty or bad bands. Leave the file out.")
+    if not usable.all():
+        log.info("%s: its empty or bad bands are left out: %s.", scene.name, band_ranges(~usable))
+        scene, wavelengths = bands.only(scene, usable), wavelengths[usable]
     gaps = np.abs(wavelengths - aviris.WAVELENGTHS[:, None]).min(axis=1)
     if gaps.max() > 60:
         raise UserError(
-            f"{scene.name} has no band near {aviris.WAVELENGTHS[gaps.argmax()]:.0f} nm. "
+            f"{scene.name} has no {'' if usable.all() else 'good '}band near "
+            f"{aviris.WAVELENGTHS[gaps.argmax()]:.0f} nm. "
             "cos2a learns from hyperspectral cubes that cover 463 to 2397 nm."
         )
     middle = scene.window(slice(rows // 2, rows // 2 + 1), slice(0, columns))
@@ -228,7 +244,8 @@ def _bands(scene: Scene) -> tuple[Float[np.ndarray, " bands"], Float[np.ndarray,
             f"{scene.name} has values up to {np.nanmax(middle):.0f}, and cos2a needs reflectance "
             "from 0 to 1. Give the file a scale, or set --config.input.scale=1e-4."
         )
-    return wavelengths, spectral.interpolation(wavelengths, aviris.WAVELENGTHS).T.astype(np.float32)
+    to_aviris = spectral.interpolation(wavelengths, aviris.WAVELENGTHS).T.astype(np.float32)
+    return scene, wavelengths, to_aviris
 
 
 def _trimmed(scene: Scene, side: int) -> Float[np.ndarray, "rows columns bands"]:

@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from hsijax import io
 from hsijax.config import require
 from hsijax.cube import Scene
-from hsijax.data import folders, samples
+from hsijax.data import bands, folders, samples
 from hsijax.data.crops import sample_pixels
 from hsijax.errors import UserError
 from hsijax.methods.inss.colours import TOLERANCE, listed
@@ -59,7 +59,9 @@ def load(config: ConfigDict, folder: str, *, held_out: bool = False) -> Collecti
                 + ". INSS needs cubes, with wavelengths of their own or "
                 "from --config.input.wavelengths=FILE."
             )
-    found = Collection(scenes, f"{len(scenes)} cube{'s' * (len(scenes) > 1)} in {folder}")
+    found = Collection(
+        bands.bridged(scenes), f"{len(scenes)} cube{'s' * (len(scenes) > 1)} in {folder}"
+    )
     found.check_bands(found.wavelengths, scenes[0].name)
     return found
 
@@ -68,16 +70,16 @@ def rgb_bands(config: ConfigDict, cubes: Collection) -> Int[np.ndarray, " 3"]:
     """The bands that stand for red, green and blue."""
     wanted = np.array(config.data.rgb)
     require(config, "data.rgb", wanted.shape == (3,), "three wavelengths in nm, as in 685,541,443")
-    bands = nearest_bands(cubes.wavelengths, wanted)
-    found = cubes.wavelengths[bands]
+    nearest = nearest_bands(cubes.wavelengths, wanted)
+    found = cubes.wavelengths[nearest]
     require(
         config,
         "data.rgb",
-        len(set(bands)) == 3 and np.abs(found - wanted).max() <= TOLERANCE,
+        len(set(nearest)) == 3 and np.abs(found - wanted).max() <= TOLERANCE,
         f"near three different bands of {cubes.scenes[0].name}, whose nearest are at "
         f"{listed(found)} nm",
     )
-    return bands
+    return nearest
 
 
 def _embedded(held_out: bool) -> Collection:

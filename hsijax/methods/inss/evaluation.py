@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 
 from hsijax.config import override
 from hsijax.cube import Cube
+from hsijax.data import bands
 from hsijax.data.crops import middle, sample_pixels
 from hsijax.evaluation import figures, metrics
 from hsijax.evaluation.report import OURS, Report
@@ -40,6 +41,7 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
         estimates = {OURS: made[MAIN].data}
         if training is not None:
             estimates |= baselines.estimate(training, rgb, truth.data[..., rgb])
+        truth = dataclasses.replace(truth, data=bands.measured(scene, truth.data))
         scores[scene.name] = {
             name: score(truth.data, cube, rgb, peak, quantum) for name, cube in estimates.items()
         }

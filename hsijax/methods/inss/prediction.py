@@ -113,7 +113,9 @@ def plan_with(
 
     size, place = scene.shape[:2], scene.place()
     fwhm = facts["fwhm_nm"] and np.array(facts["fwhm_nm"])
-    outputs = {MAIN: Header((*size, len(wavelengths)), wavelengths=wavelengths, fwhm=fwhm, **place)}
+    good = np.array(facts["good_bands"]) if facts.get("good_bands") else None
+    shape = (*size, len(wavelengths))
+    outputs = {MAIN: Header(shape, wavelengths=wavelengths, fwhm=fwhm, good_bands=good, **place)}
     if names:
         outputs["abundances"] = Header((*size, len(names)), band_names=names, **place)
     spectra = {}

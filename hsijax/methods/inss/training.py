@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 
 from hsijax.config import at_least, require
 from hsijax.cube import Scene
+from hsijax.data.bands import good_in_any
 from hsijax.data.crops import random_crop
 from hsijax.data.pipeline import endless
 from hsijax.errors import UserError
@@ -128,6 +129,7 @@ def task(config: ConfigDict, collection: cubes.Collection) -> loop.Task[State]:
             "trained_on": collection.description,
             "wavelengths_nm": wavelengths.tolist(),
             "fwhm_nm": None if fwhm is None else fwhm.tolist(),
+            "good_bands": good_in_any(collection.scenes),
             "materials": list(endmembers.names),
             "classes": list(endmembers.classes),
         },

@@ -93,7 +93,9 @@ def biharmonic(damaged: Values) -> Values:
 
 
 def score(truth: Values, damaged: Values, estimate: Values) -> dict[str, float]:
-    """For cubes in [0, 1]. What the truth itself lacks counts as matched."""
+    """For cubes in [0, 1]. The truth's empty bands are left out, and its gaps count as matched."""
+    if not (live := ~np.isnan(truth).all(axis=(0, 1))).all():
+        truth, damaged, estimate = (cube[..., live] for cube in (truth, damaged, estimate))
     removed = np.where(np.isnan(damaged), truth, np.nan)
     return {
         "psnr": metrics.psnr(truth, estimate, peak=1, pooled=True),
@@ -123,7 +125,10 @@ def _cases(config: ConfigDict) -> Iterator[tuple[str, Cube, Cube]]:
     for number, path in enumerate(paths):
         (scene,) = examples.clean_scenes(config, [path])
         values = middle(scene, _LONGEST_SIDE).data
-        truth, sides = Cube(benchmark.unit(values), wavelengths=scene.wavelengths), values.shape[:2]
+        truth = Cube(
+            benchmark.unit(values), wavelengths=scene.wavelengths, good_bands=scene.good_bands
+        )
+        sides = values.shape[:2]
         draw, rng = masks.KINDS[config.data.masks], np.random.default_rng(number)
         holes = np.zeros(sides, bool)
         square = draw(rng, min(sides))

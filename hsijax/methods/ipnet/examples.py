@@ -14,7 +14,7 @@ from scipy import ndimage
 from hsijax import io
 from hsijax.config import choice
 from hsijax.cube import Scene
-from hsijax.data import folders, masks
+from hsijax.data import bands, folders, masks
 from hsijax.data.crops import random_crop
 from hsijax.data.masks import Mask
 from hsijax.methods.ipnet import damage
@@ -76,7 +76,7 @@ def from_scene(scene: Scene, survey: Survey, kind: Kind, crop: int) -> Draw | No
 def from_clean(config: ConfigDict, scenes: Sequence[Scene], kind: Kind) -> Draw:
     """Damages crops of clean scenes with the masks that the config names."""
     shapes, size = choice(config, "data.masks", masks.KINDS), config.data.crop
-    scenes = [_encoded(scene, kind.encoder(surveys.take(scene))) for scene in scenes]
+    scenes = [_encoded(scene, kind.encoder(surveys.take(scene))) for scene in bands.bridged(scenes)]
     for scene in scenes:  # A file too small for a crop is refused now, not hours into a run.
         random_crop(np.random.default_rng(0), scene, size)
 

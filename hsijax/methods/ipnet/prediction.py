@@ -13,6 +13,7 @@ from hsijax.cube import Encoding, Header, Scene
 from hsijax.errors import UserError
 from hsijax.inference.tiler import MAIN, Plan
 from hsijax.inference.weights import Weights
+from hsijax.io.band_metadata import band_ranges
 from hsijax.methods.ipnet import damage, examples, networks, repair, trust
 from hsijax.methods.ipnet import survey as surveys
 from hsijax.methods.ipnet.survey import Survey
@@ -47,7 +48,7 @@ def plan_with_verdict(
     outputs = {MAIN: dataclasses.replace(header, encoding=Encoding())}
     if config.output.filled:
         outputs["filled"] = dataclasses.replace(
-            header, encoding=Encoding("uint8", nodata=None), curves=None
+            header, encoding=Encoding("uint8", nodata=None), curves=None, good_bands=None
         )
     prepare = functools.partial(repair.draft, survey, kind.encoder(survey))
     guide = repair.guide(scene, survey)
@@ -85,13 +86,19 @@ def _tell(scene: Scene, survey: Survey, verdict: trust.Verdict) -> None:
     def expect(rmse: float) -> str:
         return f" Expect an RMSE of about {rmse:.3g} there." if np.isfinite(rmse) else ""
 
-    if not survey.holes.any() and not survey.partial:
+    if not (survey.holes.any() or survey.partial or survey.absent.any()):
         log.info("%s has nothing to repair, so it comes out unchanged.", scene.name)
     if survey.border.any():
         log.info("%d pixels of border stay empty.", survey.border.sum())
     if survey.holes.any():
         count, share = survey.holes.sum(), 100 * survey.holes.mean()
         log.info("Filling %d pixels (%.1f%%) in all bands.%s", count, share, expect(verdict.rmse))
+        if not survey.border.any() and (outside := damage.border(survey.holes).sum()):
+            log.warning(
+                "%d of those are a border of no-data, where a fill is only a guess. "
+                "--config.keep_border leaves it empty.",
+                outside,
+            )
     if verdict is not trust.UNTESTED:
         log.info(
             "Held-out pixels back %.0f%% of the network's correction, which gains them %.2f dB.",
@@ -105,5 +112,5 @@ def _tell(scene: Scene, survey: Survey, verdict: trust.Verdict) -> None:
         log.warning(
             "%s has nothing to learn these bands from, so they are interpolated: %s (from 1).",
             scene.name,
-            ", ".join(map(str, np.flatnonzero(survey.absent) + 1)),
+            band_ranges(survey.absent),
         )

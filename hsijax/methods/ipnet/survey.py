@@ -53,7 +53,7 @@ class Survey:
     Attributes:
         holes: Pixels to fill that have no band at all.
         border: Those that stay empty.
-        partial: How many pixels lack only some bands.
+        partial: How many pixels lack only some of the bands that others have.
         sample: Spectra from all over the scene, gaps included.
         low: Each band's least good value, or NaN.
         high: Its greatest.
@@ -120,14 +120,15 @@ def of(scene: Scene, keep_border: bool) -> Survey:
 def take(scene: Scene) -> Survey:
     """A new survey, in which all that is empty is a hole."""
     rows, columns, bands = scene.shape
-    empty, partial, samples = np.empty((rows, columns), bool), 0, []
+    empty, samples = np.empty((rows, columns), bool), []
+    lacking = np.zeros(bands + 1, int)  # how many pixels lack each number of bands
     low = high = np.full(bands, np.nan, np.float32)
     blocks, rng = list(damage.blocks(scene)), np.random.default_rng(0)
     for block in blocks:
         values = scene.window(*block)
         gaps = np.isnan(values)
         empty[block] = gaps.all(axis=-1)
-        partial += int(gaps.any(axis=-1).sum() - empty[block].sum())
+        lacking += np.bincount(gaps.sum(axis=-1).ravel(), minlength=bands + 1)
         low = np.fmin(low, np.fmin.reduce(values, (0, 1)))
         high = np.fmax(high, np.fmax.reduce(values, (0, 1)))
         chosen = rng.permutation(np.argwhere(~empty[block]))[: _SAMPLE // len(blocks) + 1]
@@ -137,5 +138,6 @@ def take(scene: Scene) -> Survey:
             f"{scene.name} has no good value to learn from: all of it is no-data or masked. "
             "Check its no-data value, and that a mask is zero where the cube is good."
         )
+    partial = int(lacking[np.isnan(low).sum() + 1 : -1].sum())
     positions = np.arange(bands, dtype=float) if scene.wavelengths is None else scene.wavelengths
     return Survey(empty, np.zeros_like(empty), partial, np.vstack(samples), low, high, positions)

@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 
 from hsijax.config import at_least, flatten, override, require
 from hsijax.cube import Cube
-from hsijax.data import folders
+from hsijax.data import bands, folders
 from hsijax.data.crops import middle
 from hsijax.errors import UserError
 from hsijax.evaluation import distributions, figures, metrics
@@ -151,9 +151,10 @@ def reconstruction(unmixer: Unmixer, training: list[Source], scored: list[Source
     estimators = {OURS: unmixer.reconstruct, "linear regression": lambda x: affine(x) @ linear}
     rows: dict[str, list[tuple[float, float]]] = {name: [] for name in estimators}
     for scene, _ in scored[:: -(-len(scored) // _MOST_CUBES)]:
-        truth = middle(scene, _LARGEST_WINDOW).data
+        given = middle(scene, _LARGEST_WINDOW).data
+        truth = bands.measured(scene, given)
         for name, estimate in estimators.items():
-            rebuilt = estimate(truth)
+            rebuilt = estimate(given)
             rows[name].append(
                 (metrics.psnr(truth, rebuilt, pooled=True), metrics.sam(truth, rebuilt))
             )

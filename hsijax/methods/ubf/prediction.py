@@ -71,7 +71,8 @@ def as_trained(config: ConfigDict, weights: Weights) -> ConfigDict:
 
 def as_cube(weights: Weights, data: Float[np.ndarray, "rows columns bands"]) -> Cube:
     """Values with the bands of the training cubes."""
-    return Cube(data, **{key: weights.facts[key] for key in BAND_FACTS})
+    good = weights.facts.get("good_bands")
+    return Cube(data, good_bands=good, **{key: weights.facts[key] for key in BAND_FACTS})
 
 
 def _label(config: ConfigDict, class_names: list[str]) -> int | None:

@@ -13,6 +13,7 @@ from hsijax import io
 from hsijax.config import require
 from hsijax.cube import Cube, Scene
 from hsijax.data import folders, samples
+from hsijax.data.bands import bridged, measured
 from hsijax.data.crops import random_crop
 from hsijax.errors import UserError
 from hsijax.evaluation import colour
@@ -141,7 +142,7 @@ def rgb_bands(config: ConfigDict, scene: Scene) -> Int[np.ndarray, " 3"]:
         sound = len(set(given)) == len(given) == 3 and set(given) <= set(range(1, count + 1))
         require(config, "data.rgb_bands", sound, f"three different bands from 1 to {count}")
         return np.array(given, int) - 1
-    pixel = Cube(np.empty((1, 1, count)), wavelengths=scene.wavelengths)
+    pixel = Cube(measured(scene, np.zeros((1, 1, count))), wavelengths=scene.wavelengths)
     bands = colour.shown_bands(pixel, colour.TRUE_COLOUR)
     if len(set(bands)) < 3:
         raise UserError(
@@ -176,7 +177,7 @@ def describe(cubes: Sequence[Source], photographs: Sequence[Source]) -> str:
 def _read(root: Path, open_scene: Callable[[Path], Scene]) -> list[Source]:
     paths = folders.find(root)
     parts = [path.relative_to(root).parts for path in paths]
-    scenes = folders.hold(paths, open_scene)
+    scenes = bridged(folders.hold(paths, open_scene))
     return [Source(s, p[0] if len(p) > 1 else "") for s, p in zip(scenes, parts, strict=True)]
 
 

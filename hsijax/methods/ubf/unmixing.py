@@ -21,6 +21,7 @@ from scipy import optimize
 from hsijax.config import at_least, require
 from hsijax.cube import Header, Scene
 from hsijax.data import folders
+from hsijax.data.bands import good_in_any
 from hsijax.data.pipeline import endless
 from hsijax.errors import Diverged, UserError
 from hsijax.evaluation.baselines import ridge
@@ -192,6 +193,7 @@ def train(config: ConfigDict, cubes: Sequence[Source], workdir: Path | None) -> 
         return {"unmixing": constants | learned}
 
     facts = {name: np.asarray(getattr(first, name)).tolist() for name in BAND_FACTS}
+    facts["good_bands"] = good_in_any(pool.scenes)
     examples = endless([pool], example, config.seed)
     task = loop.Task(examples, init, step, export, facts, sources.describe(cubes, []))
     try:
