@@ -137,3 +137,24 @@ def test_a_randomly_damaged_header_opens_or_is_a_user_error(tmp_path):
             assert "x.hdr" in str(error)
             refused += 1
     assert refused > 50
+
+
+@pytest.mark.parametrize("suffix", [".hyspex", ".pix", ".bin", ".raw", ".CUBE"])
+def test_a_makers_extension_is_matched_by_name_and_size(tmp_path, suffix):
+    text = HEADER.replace("wavelength =", "wavelengths =")
+    header = pair(tmp_path, text, names=("x.hdr", f"x{suffix}"))
+    (tmp_path / "x.nav").write_bytes(bytes(500))
+    assert io.find_scenes(tmp_path) == [tmp_path / f"x{suffix}"]
+    (tmp_path / "x.dat").write_bytes(bytes(7))
+    for path in (header, tmp_path / f"x{suffix}"):
+        assert_clean(io.read(path))
+
+
+def test_a_makers_file_that_is_short_or_has_a_twin_is_refused(tmp_path):
+    header = pair(tmp_path, data=bytes(100), names=("x.hdr", "x.hyspex"))
+    with pytest.raises(UserError, match="cut short"):
+        io.read(header)
+    for name in ("x.hyspex", "x.pix"):
+        (tmp_path / name).write_bytes(bytes(120))
+    with pytest.raises(UserError, match=r"x\.hyspex or x\.pix"):
+        io.read(header)

@@ -1,12 +1,13 @@
 """Reads ENVI: a text header beside a file of raw values."""
 
+import contextlib
 import logging
 import math
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
@@ -24,6 +25,10 @@ logger = logging.getLogger(__name__)
 
 DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".envi", ".sli")
 _SIDECARS = (".json", ".xml", ".ovr", ".sta", ".enp", ".aux", ".prj", ".log", ".tfw", ".sli")
+_NOT_RAW = (
+    *(*TABLES, *_SIDECARS, ".hdr", ".pdf", ".zip", ".gz", ".bak", ".old", ".part", ".tmp"),
+    *(".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".vrt", ".mat", ".npy", ".npz", ".nc"),
+)
 DATA_TYPES = {
     1: "uint8",
     2: "int16",
@@ -46,6 +51,7 @@ _SIGNATURES = {
 }
 
 Window = Callable[[slice, slice], Float[np.ndarray, "rows columns bands"]]
+StoredWindow = Callable[[slice, slice], Shaped[np.ndarray, "rows columns bands"]]
 
 
 def header_of(data: Path) -> Path | None:
@@ -57,15 +63,33 @@ def header_of(data: Path) -> Path | None:
 
 
 def data_files(header: Path) -> list[Path]:
-    """The files that a header may describe."""
-    return [
+    """The files that a header may describe: of its name and size, else of a usual extension."""
+    usual, others = _namesakes(header)
+    if len(usual) == 1 and not others:
+        return usual
+    with contextlib.suppress(UserError):
+        size = _described_bytes(read_header(header))
+        for paths in (usual, others):
+            if fitting := [path for path in paths if path.stat().st_size == size]:
+                return fitting
+    return usual
+
+
+def _namesakes(header: Path) -> tuple[list[Path], list[Path]]:
+    """The files whose header this is: with a usual extension, and with one that may be raw."""
+    paths = [
         path
         for path in sorted(header.parent.iterdir())
-        if path.name.startswith(header.stem)
-        and path.name.removeprefix(header.stem).lower() in DATA_SUFFIXES
-        and path.is_file()
-        and header_of(path) == header
+        if path.name.startswith(header.stem) and path.is_file() and header_of(path) == header
     ]
+    usual = [p for p in paths if p.name.removeprefix(header.stem).lower() in DATA_SUFFIXES]
+    return usual, [p for p in paths if p not in usual and p.suffix.lower() not in _NOT_RAW]
+
+
+def _described_bytes(header: EnviHeader) -> int:
+    values = math.prod(header.integer(key) for key in ("lines", "samples", "bands"))
+    itemsize = np.dtype(DATA_TYPES.get(header.integer("data type"), "uint8")).itemsize
+    return header.integer("header offset", 0) + values * itemsize
 
 
 def is_data_file(path: Path) -> bool:
@@ -73,7 +97,7 @@ def is_data_file(path: Path) -> bool:
     if (header := header_of(path)) is None:
         return False
     likely = path.suffix.lower() in DATA_SUFFIXES or header.stem == path.name
-    return likely or not data_files(header)
+    return likely or path in (data_files(header) or [path])
 
 
 def open_pair(path: Path) -> tuple[EnviHeader, Path]:
@@ -82,7 +106,7 @@ def open_pair(path: Path) -> tuple[EnviHeader, Path]:
         if (header_path := header_of(path)) is None:
             raise UserError(f"{path} has no ENVI header. Put {path.stem}.hdr beside it.")
         return read_header(header_path), path
-    header, candidates = read_header(path), data_files(path)
+    header, candidates = read_header(path), data_files(path) or _namesakes(path)[1]
     if not candidates and "tiff" in header.text("file type").lower():
         raise UserError(
             f"{path} describes a TIFF. Give the .tif file, with {flag('wavelengths')}={path}."
@@ -103,7 +127,13 @@ def open_envi(path: Path) -> Scene:
     header, data = open_pair(path)
     if header.is_library:
         raise UserError(f"{path} is a spectral library, not an image. Use hsijax.io.read_library.")
-    shape, window, encoding = open_values(header, data)
+    return scene_of(path, header, *open_values(header, data))
+
+
+def scene_of(
+    path: Path, header: EnviHeader, shape: tuple[int, int, int], window: Window, encoding: Encoding
+) -> Scene:
+    """Values with what their header says of them."""
     wavelengths, fwhm = header.bands(shape[2])
     listed = header.text("band names")
     if len(header.items("band names")) in (0, shape[2]) or listed.count(",") + 1 == shape[2]:
@@ -130,6 +160,14 @@ def open_envi(path: Path) -> Scene:
 
 def open_values(header: EnviHeader, data: Path) -> tuple[tuple[int, int, int], Window, Encoding]:
     """The shape of a data file, a reader of its windows, and its encoding."""
+    shape, stored, decode = open_stored(header, data)
+    return shape, lambda rows, columns: decode(stored(rows, columns)), decode.encoding
+
+
+def open_stored(
+    header: EnviHeader, data: Path
+) -> tuple[tuple[int, int, int], StoredWindow, Decoder]:
+    """As `open_values`, with the values as they are stored."""
     shape = header.integer("lines"), header.integer("samples"), header.integer("bands")
     check_shape(header.path, shape)
     dtype, axes, start = _dtype(header), _axes(header, shape[2]), header.integer("header offset", 0)
@@ -138,7 +176,7 @@ def open_values(header: EnviHeader, data: Path) -> tuple[tuple[int, int, int], W
     for key in ("major frame offsets", "minor frame offsets"):
         if any(item != "0" for item in header.items(key)):
             raise UserError(f"{header.path}: '{key}' is not supported. Convert it to GeoTIFF.")
-    expected, actual = start + math.prod(shape) * dtype.itemsize, data.stat().st_size
+    expected, actual = _described_bytes(header), data.stat().st_size
     sizes = f"{data} has {actual:,} bytes, but {header.path.name} describes {expected:,}"
     if actual != expected and not start:
         with data.open("rb") as file:
@@ -152,15 +190,15 @@ def open_values(header: EnviHeader, data: Path) -> tuple[tuple[int, int, int], W
         logger.warning("%s. The rest is not read; check the header's sizes and data type.", sizes)
     nodata = header.number("data ignore value")
     decode = Decoder(
-        header.path, dtype.name, *_scaling(header, shape[2]), [] if nodata is None else [nodata]
+        header.path, dtype.name, *scaling(header, shape[2]), [] if nodata is None else [nodata]
     )
 
-    def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
+    def window(rows: slice, columns: slice) -> Shaped[np.ndarray, "rows columns bands"]:
         # Mapped anew each time, so that the pages of earlier windows do not stay resident.
         stored = np.memmap(data, dtype, "r", start, tuple(shape[axis] for axis in axes))
-        return decode(np.asarray(stored).transpose(np.argsort(axes))[rows, columns])
+        return np.asarray(stored).transpose(np.argsort(axes))[rows, columns]
 
-    return shape, window, decode.encoding
+    return shape, window, decode
 
 
 def _dtype(header: EnviHeader) -> np.dtype:
@@ -180,7 +218,7 @@ def _axes(header: EnviHeader, bands: int) -> tuple[int, int, int]:
     return AXES[interleave]
 
 
-def _scaling(header: EnviHeader, bands: int) -> tuple[list[float], list[float]]:
+def scaling(header: EnviHeader, bands: int) -> tuple[list[float], list[float]]:
     """Each band's scale and offset. Gains and a scale factor that agree are one scaling."""
     prefix = "data reflectance" if header.text("data reflectance gain values") else "data"
     gains = header.numbers(f"{prefix} gain values", bands)

@@ -85,7 +85,8 @@ class EnviHeader:
 
     def bands(self, count: int) -> tuple[Spectrum | None, Spectrum | None]:
         """Band centres and widths in nm."""
-        if (centres := self.numbers("wavelength", count)) is None:
+        key = "wavelength" if self.text("wavelength") else "wavelengths"
+        if (centres := self.numbers(key, count)) is None:
             return None, None
         fwhm = self.numbers("fwhm", count)
         return to_nanometres(self.path, centres, fwhm, self.text("wavelength units"))
