@@ -25,9 +25,18 @@ def opening(path: Path) -> Iterator[Any]:
         on_failure.pop_all()
 
 
+def may_be_hdf5(path: Path) -> bool:
+    """By its extension or, as files get renamed, by its first bytes."""
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return path.suffix.lower() in SUFFIXES or file.read(8) == b"\x89HDF\r\n\x1a\n"
+    return False
+
+
 def has(path: Path, *names: str) -> bool:
     """Whether a file is HDF5 with all these members. It never raises."""
-    if path.suffix.lower() not in SUFFIXES or not path.is_file():
+    if not may_be_hdf5(path):
         return False
     with contextlib.suppress(UserError), opening(path) as file, file:
         return all(find(file, name) is not None for name in names)
