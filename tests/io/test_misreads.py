@@ -147,7 +147,7 @@ def test_no_part_of_an_input_is_replaced(tmp_path):
     io.write(tmp_path / "x.img", CUBE)
     source = (tmp_path / "x.img").rename(tmp_path / "x.cube")
     product = products.safe_product(tmp_path, suffix=".tif")
-    for given, output in ((source, tmp_path / "x.img"), (product, next(product.rglob("*.tif")))):
+    for given, output in ((source, tmp_path / "x.hdr"), (product, next(product.rglob("*.tif")))):
         with pytest.raises(UserError, match="replace the input"):
             io.check_output(output, overwrite=True, inputs=[given])
 
