@@ -15,6 +15,7 @@ from hsijax.io.band_metadata import band_ranges
 from hsijax.io.limits import check_memory
 from hsijax.io.options import NO_OPTIONS, ReadOptions
 from hsijax.io.reading import kind_of, open_scene
+from hsijax.io.sentinel2.names import band_name
 from hsijax.io.sentinel2.platforms import platform_of
 from hsijax.io.sentinel2.stacks import as_sentinel2
 from hsijax.io.tables.libraries import ARRAY_FILES, read_library
@@ -22,7 +23,6 @@ from hsijax.io.tables.wavelengths import read_bands
 from hsijax.io.text import TABLES
 
 _VALUES_PER_WINDOW = 2**22
-_STACK_BANDS = range(10, 30)  # an image with this many bands may be a Sentinel-2 stack
 
 
 def describe(path: str | Path, options: ReadOptions = NO_OPTIONS) -> str:
@@ -41,7 +41,7 @@ def describe(path: str | Path, options: ReadOptions = NO_OPTIONS) -> str:
 def _image(path: str | Path, options: ReadOptions) -> str:
     with _notes() as notes, open_scene(path, options) as scene:
         facts = {"read as": kind_of(path, options)} | _facts(scene) | _values(scene)
-        if not platform_of(scene) and scene.shape[2] in _STACK_BANDS:
+        if not platform_of(scene) and _may_be_sentinel2(scene):
             own = len(notes)
             try:
                 as_sentinel2(scene)
@@ -49,6 +49,12 @@ def _image(path: str | Path, options: ReadOptions) -> str:
                 notes.append(str(error))
             notes[own:] = [f"(as Sentinel-2) {note}" for note in notes[own:]]
     return _report(scene.name, scene.name, facts, notes)
+
+
+def _may_be_sentinel2(scene: Scene) -> bool:
+    is_named = "B02" in map(band_name, scene.band_names or ())
+    most = 13 if scene.wavelengths is not None else 29
+    return is_named or 10 <= scene.shape[2] <= most
 
 
 def _other_contents(path: Path, options: ReadOptions) -> str | None:
@@ -85,7 +91,7 @@ def _report(title: str, name: str, facts: dict[str, str], notes: list[str]) -> s
     own = rf"(?<!\S)({re.escape(name)}(\.hdr)?|{re.escape(stem)}\.hdr)"
     notes = [
         re.sub(f"{own}(?= )", "it", re.sub(f"{own}: ", "", note, count=1), count=1)
-        for note in notes
+        for note in dict.fromkeys(notes)
     ]
     lines = [title, *(f"  {key + ':':<13}{value}" for key, value in facts.items())]
     lines.append("  assumptions:" + ("" if notes else " none"))

@@ -5,10 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from rasterio.crs import CRS
-
 from hsijax.cube import Scene
 from hsijax.io.formats import hdf5
+from hsijax.io.formats.labelled_arrays import crs_of
 from hsijax.io.missions import hdf5_cubes as cubes
 from hsijax.io.missions.products import named, note_radiance, note_swath, product_scene
 from hsijax.io.reader import Reader
@@ -53,7 +52,7 @@ def _scene(path: Path, file: Any) -> Scene:
         note_swath(path)
     else:
         facts = hdf5.attributes(hdf5.member(file, mapping))
-        place["crs"] = CRS.from_user_input(facts.get("spatial_ref") or facts["crs_wkt"])
+        place["crs"] = crs_of(facts.get("spatial_ref") or facts["crs_wkt"])
         place["transform"] = cubes.grid(facts["GeoTransform"])
     if mapping and table is not None:
         lines, samples = hdf5.member(table, "line"), hdf5.member(table, "sample")

@@ -5,11 +5,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from rasterio.crs import CRS
-
 from hsijax.cube import Scene
 from hsijax.errors import UserError
 from hsijax.io.formats import hdf5
+from hsijax.io.formats.labelled_arrays import crs_of
 from hsijax.io.missions import hdf5_cubes as cubes
 from hsijax.io.missions.products import named, note_radiance, note_swath, product_scene
 from hsijax.io.reader import Reader
@@ -41,7 +40,7 @@ def _scene(path: Path, file: Any) -> Scene:
     if cubes.first_of(file, "location/glt_y", "location/glt_x"):
         tables = hdf5.member(file, "location/glt_y"), hdf5.member(file, "location/glt_x")
         shape, stored = cubes.looked_up(path, dataset, "bip", *tables)
-        place["crs"] = CRS.from_user_input(hdf5.plain(file.attrs["spatial_ref"]))
+        place["crs"] = crs_of(hdf5.plain(file.attrs["spatial_ref"]))
         place["transform"] = cubes.grid(hdf5.plain(file.attrs["geotransform"]))
         logger.info("%s: the swath is put on the map by its own lookup table.", path)
     else:

@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 _TIFF = (".tif", ".tiff")
 _NAME = r"wyvern_dragonette-\d+_\d{8}T\d{6}_[0-9a-f]+(?:_l\d[a-z])?"
 _COMPANION = re.compile(r"(wyvern.+?)(?:\.json|_(?:data|pixel_quality)_mask\.tiff?)", re.IGNORECASE)
+_BAND_COUNTS = (23, 31, 32)  # by which a renamed file is told from others with such band names
 _SEARCHED_BYTES = 2**16
 
 
@@ -59,7 +60,9 @@ def _locate(path: Path) -> Path | None:
         return only_product(path, _locate_by_name)
     if not path.is_file() or _COMPANION.fullmatch(path.name):
         return None
-    return path if _is_delivered(path) or _centres(_names(path)) is not None else None
+    names = _names(path)
+    is_likely = "wyvern" in path.name.lower() or len(names) in _BAND_COUNTS
+    return path if _is_delivered(path) or (is_likely and _centres(names) is not None) else None
 
 
 def _is_delivered(path: Path) -> bool:
