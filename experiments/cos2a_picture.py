@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 import hsijax
 from experiments import measure
@@ -44,7 +45,8 @@ def picture(data: Path) -> None:
     order = np.argsort(cube.wavelengths)
     gaps = np.flatnonzero(np.diff(cube.wavelengths[order]) > 50) + 1
     for name, (index, ink) in covers(sentinel).items():
-        row, column = np.unravel_index(np.argsort(index, None)[-20], index.shape)
+        inside = ndimage.minimum_filter(index, 5, mode="constant", cval=-1)  # away from edges
+        row, column = np.unravel_index(inside.argmax(), index.shape)
         line = (cube.wavelengths[order], spectra[row, column, order])
         plot.plot(*(np.insert(values, gaps, np.nan) for values in line), color=ink, label=name)
         plot.plot(scene.wavelengths, sentinel[row, column], "o", color=ink, markersize=4)

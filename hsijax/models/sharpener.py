@@ -127,7 +127,7 @@ class Sharpener(nn.Module):
             *(group.edges for group in groups),
             _phases(groups[0].novel),
         ]
-        contrast = jnp.sqrt(sharpening.smooth(2 * mean_square(textures)) + 1e-6)
+        contrast = _contrast(textures)
         colours = [_means(fine), *(_means(group.start) for group in groups)]
         brightness = jnp.sqrt(mean_square(colours) + 1e-4)
         levels = [2 * (part / brightness - 0.8) for part in colours]
@@ -151,8 +151,10 @@ class Sharpener(nn.Module):
             count = group.edges.shape[1]
             shapes = (1, count), (_FINE, count), (2, 2, count), (1,)
             factor, more, corrections, trust = self._write(hidden, *shapes)
-            estimate = group.start + group.details(fitted * (1 + 0.2 * factor) + 0.2 * more)
-            estimate += 0.1 * _spread(contrast) * corrections.transpose(0, 3, 1, 4, 2, 5)
+            own = _contrast([group.edges])  # Snow has strong edges, but not in B11 and B12.
+            more *= 0.2 * (own / contrast)[:, None]
+            estimate = group.start + group.details(fitted * (1 + 0.2 * factor) + more)
+            estimate += 0.1 * _spread(own) * corrections.transpose(0, 3, 1, 4, 2, 5)
             # Where noise outweighs the edges, as on water, less of the misfit is put back.
             misfit = nn.sigmoid(2 + trust) * (group.measured - _down(group.view, estimate))
             sharp.append(estimate + _up(group.view, misfit))
@@ -183,6 +185,10 @@ class Sharpener(nn.Module):
         for _ in range(self.depth):
             hidden += nn.Conv(self.width, (3, 3), kernel_init=gentle)(nn.relu(hidden))
         return hidden
+
+
+def _contrast(textures: list[Planes]) -> Planes:
+    return jnp.sqrt(sharpening.smooth(2 * mean_square(textures)) + 1e-6)
 
 
 def _follow(guide: Quads, measured: Planes, view: View) -> Quads:

@@ -38,14 +38,13 @@ def spectral(
     return error + 10 * angle + 0.1 * surprise, metrics
 
 
-def roughness(spectra: Float[Array, "*pixels 172"]) -> Float[Array, "*pixels"]:
-    """How much fine structure a spectrum has for its brightness.
-
-    By its logarithm, so that zigzags on a flat spectrum cost much and a leaf's edges cost little.
-    """
-    bell = np.exp(-(((aviris.WAVELENGTHS - aviris.WAVELENGTHS[:, None]) / 40) ** 2) / 2)
-    fine = spectra - spectra @ (bell / bell.sum(axis=0)).astype(np.float32)
-    energy = jax.lax.stop_gradient(jnp.mean(spectra**2, axis=-1)) + 1e-4
+def invention(
+    spectra: Float[Array, "*pixels 172"], linear: Float[Array, "*pixels 172"]
+) -> Float[Array, "*pixels"]:
+    """How much fine structure a spectrum adds to its linear estimate, or takes from it."""
+    bell = np.exp(-(((aviris.WAVELENGTHS - aviris.WAVELENGTHS[:, None]) / 60) ** 2) / 2)
+    high_pass = (np.eye(len(bell)) - bell / bell.sum(axis=0)).astype(np.float32)
+    fine, energy = (spectra - linear) @ high_pass, jnp.mean(linear**2, axis=-1) + 1e-4
     return jnp.log(jnp.mean(fine**2, axis=-1) / energy + 1e-4)
 
 

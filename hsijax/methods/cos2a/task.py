@@ -99,7 +99,12 @@ def subspace_task(config: ConfigDict, sources: Sequence[pairs.Source]) -> loop.T
             spatial = losses.weighted(errors, batch.seen.present & _SHARPENED)
             spectra, expected = coefficients @ start.basis, jnp.hypot(*jnp.split(doubts, 2, -1))
             spectral, metrics = losses.spectral(spectra, expected, batch.spectra, batch.known)
-            return 0.5 * spatial + spectral + _real(batch, spectra, response, bands), metrics
+            # Between a real scene's bands, nothing else would hold the spectrum.
+            trusted = bands @ completion(fixed["gram"], _TRUSTED)
+            invented = losses.invention(spectra, trusted @ start.ridge @ start.basis)
+            real = _real_bands(batch, spectra @ response, bands)
+            real += 0.1 * losses.weighted(invented.mean(axis=(1, 2)), 1 - batch.known)
+            return 0.5 * spatial + spectral + real, metrics
 
         learner, metrics = optimizers.descend(learner, loss)
         return (learner, fixed), metrics
@@ -154,20 +159,14 @@ def _some_bands(rng: np.random.Generator, lacking: float) -> Bool[np.ndarray, " 
     return bands
 
 
-def _real(
+def _real_bands(
     batch: Example,
-    spectra: Float[Array, "batch sets pixels 172"],
-    response: Float[np.ndarray, "172 12"],
+    seen: Float[Array, "batch sets pixels 12"],
     bands: Float[Array, "batch sets pixels 12"],
 ) -> Float[Array, ""]:
-    """A real scene's only truth is its own bands. Those that were given count loosely.
-
-    Nothing holds a spectrum between the bands, so structure has a cost.
-    """
-    squared = jnp.mean((spectra @ response - bands) ** 2, axis=2)
+    """A real scene's only truth is its own bands. Those that were given count loosely."""
     slack = jnp.where(batch.given, 5e-5, 1e-5) + jnp.mean((0.015 * bands) ** 2, axis=2)
-    costs, real = jnp.log(squared + slack), 1 - batch.known
-    trusted = real[:, None, None] * _TRUSTED
-    hidden, given = (losses.weighted(costs, trusted * each) for each in (~batch.given, batch.given))
-    rough = losses.weighted(losses.roughness(spectra).mean(axis=(1, 2)), real)
-    return 0.2 * (hidden + given) + 0.1 * rough
+    costs = jnp.log(jnp.mean((seen - bands) ** 2, axis=2) + slack)
+    real = (1 - batch.known[:, None, None]) * _TRUSTED
+    hidden, given = (losses.weighted(costs, real * each) for each in (~batch.given, batch.given))
+    return 0.2 * (hidden + given)
