@@ -249,14 +249,14 @@ def wyvern(folder, form="l1b"):
     stored, values = floats()
     if form == "envi":
         more = listed("band names", names) + listed("fwhm", WIDTHS)
-        path = envi(folder / "field.img", stored, more=more)
+        path = envi(folder / "wyvern_field.img", stored, more=more)
     elif form == "l2a":
         tags = [tag | {"wavelength": c + 0.5} for tag, c in zip(tags, centres, strict=True)]
         path = tiff(folder / f"{WYVERN}_l2a.tiff", counts(65535)[0], "uint16", 65535, names, tags)
         tiff(folder / f"{WYVERN}_l2a_data_mask.tiff", np.zeros((7, 9, 4)), "uint8")
         centres = centres + 0.5
     else:
-        name = "field.tif" if form == "renamed" else f"{WYVERN}.tiff"
+        name = "wyvern_field.tif" if form == "renamed" else f"{WYVERN}.tiff"
         path = tiff(folder / name, stored, "float32", -9999, names, tags)
     return Product(path, values, centres, radiance=form != "l2a")
 

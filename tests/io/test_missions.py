@@ -207,3 +207,10 @@ def test_band_numbers_are_not_wavelengths(tmp_path):
     cube = io.read(tiff(tmp_path / "x.tif", counts()[0], "uint16", names=names))
     assert cube.wavelengths is None
     assert_array_equal(cube.data, counts()[0])
+
+
+@pytest.mark.parametrize(("count", "value"), [(23, 0.25), (10, 2500)])
+def test_band_names_alone_do_not_make_a_cube_wyverns(count, value, tmp_path):
+    names = [f"Band_{503 + 12 * band}" for band in range(count)]
+    path = missions.tiff(tmp_path / "a.tif", np.full((7, 9, count), 2500), "uint16", None, names)
+    assert_allclose(io.read(path).data, value)
