@@ -16,7 +16,7 @@ from hsijax.config import base
 def get_config(preset: str = "") -> ConfigDict:
     config = base("cos2a")
     config.edition = 2
-    config.steps = 1500
+    config.steps = 800
     config.optimizer.update(name="muon", learning_rate=1e-2, betas=(0.9, 0.99), schedule="cosine")
     config.model = {
         "kind": "subspace",
@@ -74,5 +74,6 @@ def earlier_defaults(edition: int, preset: str) -> dict[str, object]:
         earlier["data.flawed_share"] = 0.2
     if not preset:
         sizes = {"sharpener_width": 32, "sharpener_stages": 2, "lift_width": 64}
+        earlier["steps"] = 1500
         earlier |= {f"model.{key}": size for key, size in sizes.items()}
     return earlier

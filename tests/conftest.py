@@ -30,6 +30,7 @@ def command():
             return main([str(argument) for argument in arguments])
         finally:
             log.handlers, log.propagate = [], True
+            log.setLevel(logging.NOTSET)
             signal.signal(signal.SIGTERM, terminate)
 
     return run

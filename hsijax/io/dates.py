@@ -1,5 +1,6 @@
 """Picks one date from a file that holds several."""
 
+import datetime
 import logging
 import re
 from collections.abc import Sequence
@@ -16,6 +17,9 @@ _LISTED = 40
 
 def date_in(text: str) -> str | None:
     """The first date that a name mentions, as 2020-02-23 or 2020-02-23T03:27:39."""
+    if match := re.search(r"\.(20\d\d)([0-3]\d\d)T(\d{6})\.", text):  # HLS counts the year's days.
+        first = datetime.date(int(match[1]), 1, 1)
+        text = f"{first + datetime.timedelta(int(match[2]) - 1)}T{match[3]}"
     if not (match := re.search(_DATE, text)):
         return None
     day = "-".join(match.groups()[:3])

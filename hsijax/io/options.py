@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from pathlib import Path
 from typing import Any, Self
 
@@ -50,6 +51,10 @@ class ReadOptions:
             raise UserError(f"{flag('scale')} is {self.scale}. Give a positive number, like 1e-4.")
         if self.offset is not None and not math.isfinite(self.offset):
             raise UserError(f"{flag('offset')} is {self.offset}. Give a number, like -1000.")
+        if self.date is not None:
+            object.__setattr__(self, "date", str(self.date))
+            if not re.fullmatch(r"\d{4}(-?\d\d){0,2}([T ]\d\d(:?\d\d){0,2}Z?)?", self.date):
+                raise UserError(f"{flag('date')} is {self.date!r}. Write it as in 2020-02-23.")
         if self.bands is not None and not isinstance(self.bands, str):
             object.__setattr__(self, "bands", ",".join(self.bands))
         if self.platform is not None:

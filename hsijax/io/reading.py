@@ -148,7 +148,9 @@ def _declares_sentinel2(options: ReadOptions) -> bool:
 
 def _locate(path: Path, whole: bool = False) -> tuple[Reader, Path] | None:
     """A path's reader and image. Unless `whole`, the file of one band stands for itself."""
-    is_band = not whole and path.suffix.lower() in bundles.IMAGE_SUFFIXES and path.is_file()
+    is_band = (
+        not whole and path.suffix.lower() in (*bundles.IMAGE_SUFFIXES, ".hdr") and path.is_file()
+    )
     for reader in READERS:
         if not (is_band and reader.band_files) and (image := reader.locate(path)):
             return reader, image

@@ -74,6 +74,15 @@ def test_a_truncated_file_gets_status_2(make, part, command, tmp_path):
     assert command("--mode=inspect", f"--input={path}") == 2
 
 
+def test_a_damaged_heap_is_refused_before_hdf5_loops_on_it(tmp_path):
+    raw = bytearray((path := downloads.openeo(tmp_path, NUMBERS)).read_bytes())
+    first = raw.index(b"GCOL") + 16
+    raw[first : first + 16] = bytes(16)
+    path.write_bytes(raw)
+    with pytest.raises(UserError, match="heap"):
+        hsijax.read(path)
+
+
 def test_hdf5_does_not_reach_into_another_file(tmp_path):
     path, other = (downloads.openeo(tmp_path / name, NUMBERS) for name in "ab")
     with h5py.File(path, "a") as file:

@@ -11,9 +11,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hsijax
 from hsijax import io
 from hsijax.errors import UserError
+from hsijax.io.sentinel2.names import band_name
 from hsijax.sensors.sentinel2 import BANDS, BLOCKS
 from tests.io import downloads
-from tests.io.products import CRS, TRANSFORM, band_folder, digital_numbers, write_raster
+from tests.io.products import (
+    CRS,
+    TRANSFORM,
+    band_folder,
+    digital_numbers,
+    grid,
+    safe_product,
+    write_raster,
+)
 from tests.scenes import pair
 
 NUMBERS = digital_numbers()
@@ -168,6 +177,37 @@ def test_a_stac_offset_that_is_gone_is_not_applied(applied, tmp_path, caplog):
     assert load(item).curves.name == "Sentinel-2B"
 
 
+@pytest.mark.parametrize("layout", ["stac", "planetary", "theia"])
+def test_bands_that_were_saved_again_as_reflectance_are_not_scaled_twice(layout, tmp_path):
+    expected = load(path := LAYOUTS[layout][0](tmp_path, NUMBERS)).data
+    for file in tmp_path.rglob("*.tif"):
+        band = band_name(file.stem)
+        write_raster(
+            file, (NUMBERS[band] / 1e4).astype("f4"), transform=grid(downloads.SIDES[band])
+        )
+    assert_allclose(load(path).data, expected, atol=1e-6)
+
+
+def test_loose_bands_that_lack_their_xmls_offset_name_the_option(tmp_path, caplog):
+    folder = band_folder(tmp_path, NUMBERS)
+    (safe_product(tmp_path / "whole", suffix=".tif") / "MTD_MSIL2A.xml").rename(
+        folder / "MTD_MSIL2A.xml"
+    )
+    load(folder)
+    assert "input.offset=0" in caplog.text
+    assert_allclose(load(folder, offset=0).data, TRUTH, atol=1e-6)
+
+
+def test_an_item_converts_with_the_bands_that_were_downloaded(tmp_path, caplog):
+    item = downloads.stac_item(tmp_path, NUMBERS)
+    (tmp_path / "coastal.tif").unlink()
+    assert_allclose(load(item).data, TRUTH[..., 1:], atol=1e-6)
+    assert "B01 is left out" in caplog.text
+    item.write_text('{"type": "Feature", "stac_version": "1.0.0", "id"')
+    with pytest.raises(UserError, match="cannot be used"):
+        load(tmp_path)
+
+
 def test_esas_numbers_without_their_xml_name_the_offset_even_over_dark_water(tmp_path, caplog):
     folder = downloads.planetary(tmp_path, NUMBERS, xml=None)
     write_raster(next(folder.glob("*B08*")), np.full_like(NUMBERS["B08"], 850))
@@ -183,6 +223,12 @@ def test_esas_numbers_without_their_xml_name_the_offset_even_over_dark_water(tmp
         (functools.partial(downloads.eopf, kind="S02MSIL1C"), "Level-1C"),
         (functools.partial(downloads.stac_item, **{"s2:product_type": "S2MSI1C"}), "Level-1C"),
         (lambda path, numbers: band_folder(path / "S2B_MSIL1C_2020", numbers), "Level-1C"),
+        (
+            lambda path, n: downloads.zip_of(band_folder(path / "S2B_MSIL1C_2020", n)).rename(
+                path / "a.zip"
+            ),
+            "Level-1C",
+        ),
         (functools.partial(downloads.hls, sensor="L30"), "Landsat"),
     ],
 )
@@ -224,6 +270,8 @@ def test_many_dates_are_listed_and_one_is_chosen(kind, tmp_path):
     for date in (None, "2020-02", "2021-01-01"):
         with pytest.raises(UserError, match=r"input.date from: 2020-02-23.*, 2020-02-28"):
             load(path, date=date)
+    with pytest.raises(UserError, match="as in 2020-02-23"):
+        load(path, date="2020-2-2")
     assert_allclose(load(path, date="2020-02-28").data, TRUTH + 0.01, atol=1e-5)
     assert_allclose(load(path, date="20200223").data, TRUTH, atol=1e-5)
 

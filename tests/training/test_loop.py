@@ -214,6 +214,6 @@ def test_a_workdir_refuses_what_would_spoil_its_run(tmp_path):
         claim(configs.base("other"))
     with workdir.locked(tmp_path, settings()), pytest.raises(UserError, match="Another run"):
         claim(settings())
-    (tmp_path / "config.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(UserError, match="format version 2"):
+    (tmp_path / "config.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(UserError, match="format version 99"):
         claim(settings())

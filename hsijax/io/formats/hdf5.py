@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ def opening(path: Path) -> Iterator[Any]:
     import h5py  # Slow to import, and seldom needed.
 
     with decoding(path), contextlib.ExitStack() as on_failure:
+        _check_heaps(path)
         yield on_failure.enter_context(h5py.File(path, "r", locking=False))
         on_failure.pop_all()
 
@@ -32,6 +34,27 @@ def may_be_hdf5(path: Path) -> bool:
             with path.open("rb") as file:
                 return path.suffix.lower() in SUFFIXES or file.read(8) == b"\x89HDF\r\n\x1a\n"
     return False
+
+
+def _check_heaps(path: Path) -> None:
+    """HDF5 loops for ever on a global heap whose sizes are damaged. Most lie near the start."""
+    with path.open("rb") as file:
+        start = file.read(2**20)
+    # The superblock gives the size of a length, which is 8 bytes unless a writer chose otherwise.
+    if start[:4] != b"\x89HDF" or start[14 if start[8:9] < b"\2" else 10 :][:1] != b"\x08":
+        return
+    for heap in re.finditer(b"GCOL\1\0\0\0", start):
+        at, end = heap.end() + 8, heap.start() + _number(start, heap.end(), 8)
+        while at + 16 <= min(end, len(start)):
+            index, size = _number(start, at, 2), _number(start, at + 8, 8)
+            step = 16 + -(-size // 8) * 8 if index else size  # Object 0 is the free space.
+            if not 16 <= step <= end - at:
+                raise ValueError("a heap of its metadata is corrupt")
+            at += step
+
+
+def _number(raw: bytes, at: int, size: int) -> int:
+    return int.from_bytes(raw[at : at + size], "little")
 
 
 def has(path: Path, *names: str) -> bool:

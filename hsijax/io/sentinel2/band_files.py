@@ -1,18 +1,21 @@
 """Sentinel-2 as a file per band, from a source that says nothing more of them."""
 
+import logging
 import re
 from pathlib import Path
 
 from hsijax.cube import Scene
 from hsijax.errors import UserError
 from hsijax.io import dates
-from hsijax.io.options import ReadOptions
+from hsijax.io.options import ReadOptions, flag
 from hsijax.io.reader import Reader
 from hsijax.io.sentinel2 import bundles, planes, platforms
 from hsijax.io.sentinel2.masks import no_cloud_mask
 from hsijax.io.sentinel2.names import CLOUDS, band_name
 from hsijax.io.sentinel2.radiometry import Source, to_reflectance
 from hsijax.sensors.sentinel2 import BANDS, BLOCKS, REQUIRED
+
+logger = logging.getLogger(__name__)
 
 _NATIVE_METRES = {CLOUDS: 20} | {band: 10 * side for band, side in zip(BANDS, BLOCKS, strict=True)}
 
@@ -56,8 +59,15 @@ def match_bands(
 def open_band_files(path: Path, options: ReadOptions) -> Scene:
     name, bundle = str(path), bundles.bundle(path)
     files = match_bands(name, bundle.band_images(), options)
-    if platforms.named_l1c(name, files["B02"].name):
+    other_names = f"{bundle.top} {files['B02'].name}"
+    if platforms.named_l1c(name, other_names):
         platforms.check_l1c(name, options)
+    for item in (file for file in bundle.named(r"[^/]*json") if b"stac_" in bundle.read(file)):
+        logger.warning(
+            "%s: %s is not used, as it is zipped or one of several. Give it as the input, or give "
+            "any offset that it states as %s.",
+            *(name, item, flag("offset")),
+        )
     with planes.opened(bundle.places(files)) as bands:
         if len({plane.encoding.offset == 0 for b, plane in bands.items() if b != CLOUDS}) > 1:
             raise UserError(
@@ -65,7 +75,7 @@ def open_band_files(path: Path, options: ReadOptions) -> Scene:
                 "in the same way."
             )
         as_esa_names_them = bool(re.search(r"10m(/B02)?\.\w+$", files["B02"].as_posix()))
-        source = Source(files["B02"].name, may_hold_offset=as_esa_names_them)
+        source = Source(other_names, may_hold_offset=as_esa_names_them)
         return to_reflectance(planes.stack(name, bands), options, source)
 
 

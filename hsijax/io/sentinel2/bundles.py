@@ -18,16 +18,20 @@ from hsijax.io.sentinel2.names import band_name
 IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".img", ".dat", ".bsq")
 
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, KeyError)
-_INNER = r"R[126]0m|MASKS|GRANULE|IMG_DATA"  # folders within a scene
+_INNER = r"[Rr][126]0[Mm]|MASKS|GRANULE|IMG_DATA"  # folders within a scene
 _FEWEST_BANDS = 4  # fewer make a folder of scenes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bundle:
-    """`files` maps each path within the scene to a file, or to the name of a member of the zip."""
+    """`files` maps each path within the scene to a file, or to the name of a member of the zip.
+
+    `top` is the folder of the zip that they lie in.
+    """
 
     path: Path
     files: dict[Path, Place]
+    top: str = ""
 
     def named(self, pattern: str) -> list[Path]:
         """The files whose whole path matches, in any case."""
@@ -70,7 +74,7 @@ class Bundle:
 def bundle(path: Path) -> Bundle:
     """That of a folder or a zip."""
     if path.is_dir():
-        patterns = "*", "R[126]0m/*", "MASKS/*", "GRANULE/*/IMG_DATA/**/*"
+        patterns = "*", "[Rr][126]0[Mm]/*", "MASKS/*", "GRANULE/*/IMG_DATA/**/*"
         found = sorted(file for pattern in patterns for file in path.glob(pattern))
         return Bundle(path, {f.relative_to(path): f for f in found if not f.name.startswith(".")})
     with open_archive(path) as archive:
@@ -87,7 +91,10 @@ def bundle(path: Path) -> Bundle:
             "Unpack it and give the scene inside."
         )
     [top] = tops
-    return Bundle(path, {Path(m.relative_to(top)): str(m) for m in members if top in m.parents})
+    files: dict[Path, Place] = {
+        Path(m.relative_to(top)): str(m) for m in members if top in m.parents
+    }
+    return Bundle(path, files, str(top))
 
 
 def locator(is_own: Callable[[Bundle], object]) -> Callable[[Path], Path | None]:
@@ -103,7 +110,7 @@ def locator(is_own: Callable[[Bundle], object]) -> Callable[[Path], Path | None]
 
 
 def _around(path: Path) -> Path | None:
-    if path.is_file():
+    if is_file := path.is_file():
         suffix = path.suffix.lower()
         if suffix == ".zip":
             return path
@@ -118,8 +125,8 @@ def _around(path: Path) -> Path | None:
         if not (re.fullmatch(_INNER, inner.name) or inner.parent.name == "GRANULE"):
             break
         inner = inner.parent
-    # Only the XML at the top knows the offset.
-    is_inside = inner != path.resolve() and any(inner.glob("*.[xX][mM][lL]"))
+    # An inner folder can be a scene of its own, but only the XML at the top knows the offset.
+    is_inside = inner != path.resolve() and (is_file or any(inner.glob("*.[xX][mM][lL]")))
     return inner if is_inside else path
 
 

@@ -1,5 +1,6 @@
 """NASA's Harmonized Landsat and Sentinel-2, of which S30 is Sentinel-2 at 30 m."""
 
+import re
 from pathlib import Path
 
 from hsijax.cube import Scene
@@ -23,7 +24,8 @@ def open_hls(path: Path, options: ReadOptions) -> Scene:
     images = [image for image in bundle.band_images() if "HLS.S30." in image.name]
     files = match_bands(name, images, options, scl=False)
     if options.mask_clouds:
-        if not (masks := bundle.named(r".*HLS\.S30\..*Fmask\.tiff?")):
+        granule = re.escape(files["B02"].name.rpartition("B02")[0])
+        if not (masks := bundle.named(rf"{granule}Fmask\.tiff?")):
             raise no_cloud_mask(name, "Fmask")
         files[CLOUDS] = masks[0]
     with planes.opened(bundle.places(files)) as bands:
@@ -39,5 +41,6 @@ READER = Reader(
     "Sentinel-2 from HLS",
     bundles.locator(lambda bundle: bundle.has_bands(r"HLS\.[SL]30\.")),
     open_hls,
+    ("date",),
     band_files=True,
 )

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,11 @@ from hsijax.io import links
 from hsijax.io.formats import envi, gdal
 from hsijax.io.sentinel2.masks import blank_zero_pixels, is_scl_cloud, special_numbers
 from hsijax.io.sentinel2.names import CLOUDS
+from hsijax.io.sentinel2.radiometry import is_reflectance
 from hsijax.io.stored_values import Decoder
 from hsijax.sensors.sentinel2 import in_order
+
+logger = logging.getLogger(__name__)
 
 _SLACK = 1.5  # how far a band's edge may lie from the 10 m grid's, in the band's own pixels
 
@@ -113,6 +117,14 @@ def stack(
     return Scene(
         shape, name, window, close, band_names=bands, encoding=decoders["B02"].encoding, **place
     )
+
+
+def hold_reflectance(name: str, planes: Mapping[str, Plane]) -> bool:
+    """Whether files were saved again as floats, to which a product's scale no longer applies."""
+    if "float" not in planes["B02"].encoding.dtype or not is_reflectance(stack(name, planes)):
+        return False
+    logger.info("%s: its floats are reflectance already, so no scale or offset is applied.", name)
+    return True
 
 
 def _decoder(plane: Plane) -> Decoder:

@@ -64,6 +64,11 @@ def to_reflectance(scene: Scene, options: ReadOptions, source: Source) -> Scene:
     return platforms.with_sensor(scene, curves)
 
 
+def is_reflectance(scene: Scene) -> bool:
+    pixels = sample(scene)
+    return bool(len(pixels) and np.percentile(pixels, 95) <= _BRIGHTEST)
+
+
 def is_too_dark(scene: Scene) -> bool:
     """Whether an offset has been taken from values that no longer held it."""
     pixels = sample(scene)

@@ -11,9 +11,9 @@ from hsijax.cube import Curves, Scene
 from hsijax.errors import UserError
 from hsijax.io import documents
 from hsijax.io.documents import text_of, unusable
-from hsijax.io.options import ReadOptions
+from hsijax.io.options import ReadOptions, flag
 from hsijax.io.reader import Reader
-from hsijax.io.sentinel2 import bundles, planes, platforms
+from hsijax.io.sentinel2 import bundles, planes, platforms, radiometry
 from hsijax.io.sentinel2.band_files import match_bands
 from hsijax.io.sentinel2.names import band_name
 from hsijax.io.stored_values import check_scaling
@@ -28,12 +28,13 @@ _IMAGE_SUFFIXES = (".jp2", ".tif", ".tiff")
 
 def metadata_in(bundle: bundles.Bundle) -> Path | None:
     """The product's XML. Under another name than ESA's, it may be that of a tile."""
+    certain = bundle.named(r"MTD_MSIL(2A|1C)\.xml") + bundle.named(r"product[-_]metadata\.xml")
     others = (
         file
         for file in bundle.named(r"[^/]*(MTD_MSIL..|metadata)\.xml")
         if b"User_Product" in bundle.read(file, 1024).replace(b"\0", b"")
     )
-    return next(iter(bundle.named(r"MTD_MSIL(2A|1C)\.xml")), None) or next(others, None)
+    return next(iter(certain), None) or next(others, None)
 
 
 def open_product(path: Path, options: ReadOptions) -> Scene:
@@ -50,22 +51,34 @@ def open_product(path: Path, options: ReadOptions) -> Scene:
     with documents.interpreting(name):
         quantification, offsets = _radiometry(name, root)
         sensor = _curves(name, root, options)
+    files = match_bands(name, _listed(name, root, bundle), options)
+    is_whole = "GRANULE" in files["B02"].parts  # Loose files may have been processed since.
+    if options.offset == 0 and not is_whole:
+        offsets = dict.fromkeys(BANDS, 0.0)
     for offset in offsets.values():
         check_scaling(name, options, 1 / quantification, offset)
-    files = match_bands(name, _listed(name, root, bundle), options)
     if missing := [file for file in files.values() if file not in bundle.files]:
         raise UserError(
             f"{name} lacks the image {missing[0].as_posix()}, which its XML lists. Download the "
             "whole product again."
         )
-    logger.info(
-        "%s: reflectance = (DN %+g) / %g, by its XML.", name, offsets["B02"], quantification
-    )
     with planes.opened(bundle.places(files)) as bands:
+        if planes.hold_reflectance(name, bands):
+            return platforms.with_sensor(planes.stack(name, bands), sensor)
+        logger.info(
+            "%s: reflectance = (DN %+g) / %g, by its XML.", name, offsets["B02"], quantification
+        )
         for band in bands.keys() & offsets.keys():
             offset = offsets[band] / quantification
             bands[band] = bands[band].stating(scale=1 / quantification, offset=offset)
-        return platforms.with_sensor(planes.stack(name, bands), sensor)
+        scene = planes.stack(name, bands)
+        if offsets["B02"] and not is_whole and radiometry.is_too_dark(scene):
+            logger.warning(
+                "%s: its values are too dark to hold the offset that its XML gives. If that has "
+                "been removed, give %s=0.",
+                *(name, flag("offset")),
+            )
+        return platforms.with_sensor(scene, sensor)
 
 
 def _listed(name: str, root: ElementTree.Element, bundle: bundles.Bundle) -> list[Path]:

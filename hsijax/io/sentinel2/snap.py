@@ -129,7 +129,7 @@ def _locate_dimap(path: Path) -> Path | None:
     if path.suffix.lower() == ".dim" and path.is_file():
         return path
     folders = [folder for folder in (path, path.parent) if folder.suffix == ".data"]
-    is_part = path.is_dir() or path.suffix.lower() == ".img"
+    is_part = path.is_dir() or path.suffix.lower() in (".img", ".hdr")
     dim = folders[0].with_suffix(".dim") if folders and is_part else None
     return dim if dim and dim.is_file() else None
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -15,6 +16,7 @@ from hsijax.io.reader import Reader
 from hsijax.io.sentinel2 import bundles, hls, planes, platforms, radiometry, safe
 from hsijax.io.sentinel2.band_files import match_bands
 from hsijax.io.sentinel2.names import CLOUDS, band_name
+from hsijax.sensors.sentinel2 import REQUIRED
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +33,8 @@ def open_item(path: Path, options: ReadOptions) -> Scene:
         if any(mark in str(level).upper() for mark in ("L1C", "MSI1C")):
             platforms.check_l1c(name, options)
         assets = _assets(name, item, options)
-        places = {band: _place(path, band, a, is_alone, options) for band, a in assets.items()}
+        day = str(facts.get("datetime"))[:10] if is_alone else None
+        places = _places(path, assets, day, options)
         stated = {band: _scaling(asset) for band, asset in assets.items() if band != CLOUDS}
     if "scale" not in stated["B02"] and is_alone:
         for reader in (safe.READER, hls.READER):  # which know more than such an item
@@ -39,6 +42,8 @@ def open_item(path: Path, options: ReadOptions) -> Scene:
                 return reader.open(path.parent, options)
 
     with planes.opened(places) as tagged:
+        if planes.hold_reflectance(name, tagged):
+            stated = {band: {} for band in stated}
 
         def scene(offset: float | None) -> Scene:
             """With one offset in place of the item's, unless it is None."""
@@ -47,7 +52,7 @@ def open_item(path: Path, options: ReadOptions) -> Scene:
             return planes.stack(name, bands)
 
         result = scene(None)
-        if stated["B02"].get("offset") and not tagged["B02"].encoding.offset:
+        if stated["B02"].get("offset"):
             if options.offset is not None:
                 result = scene(0)  # The option is applied below.
             elif facts.get("earthsearch:boa_offset_applied") and ".jp2" not in str(places["B02"]):
@@ -103,15 +108,28 @@ def _file_name(asset: Json) -> PurePosixPath:
     return PurePosixPath(PurePosixPath(asset["href"].partition("?")[0]).name)
 
 
-def _place(path: Path, band: str, asset: Json, is_alone: bool, options: ReadOptions) -> links.Place:
-    href = asset["href"]
-    if is_alone and not (links.is_local(href) and (path.parent / href).is_file()):
-        beside = [f for f in bundles.bundle(path.parent).band_images() if band_name(f.stem) == band]
-        beside = [file for file in beside if file.name == _file_name(asset).name] or beside
-        if len(beside) == 1:
-            logger.info("%s: %s is read from %s beside it.", path, band, beside[0])
-            return path.parent / beside[0]
-    return links.follow(path, href, options)
+def _places(
+    path: Path, assets: dict[str, Json], day: str | None, options: ReadOptions
+) -> dict[str, links.Place]:
+    """Where each band is. Given the item's `day`, files beside it stand in for its own."""
+    beside = bundles.bundle(path.parent).band_images() if day else []
+    beside = [file for file in beside if (dates.date_in(file.name) or str(day))[:10] == day]
+    places: dict[str, links.Place] = {}
+    for band in sorted(assets, key=lambda band: band not in REQUIRED):
+        href, copies = assets[band]["href"], [f for f in beside if band_name(f.stem) == band]
+        copies = [file for file in copies if file.name == _file_name(assets[band]).name] or copies
+        is_there = links.is_local(href) and (path.parent / href).is_file()
+        if len(copies) == 1 and not is_there:
+            logger.info("%s: %s is read from %s beside it.", path, band, copies[0])
+            places[band] = path.parent / copies[0]
+            continue
+        try:
+            places[band] = links.follow(path, href, options)
+        except UserError as error:
+            if band in (*REQUIRED, CLOUDS):
+                raise
+            logger.warning("%s is left out: %s", band, error)
+    return places
 
 
 def _scaling(asset: Json) -> dict[str, float | None]:
@@ -124,10 +142,10 @@ def _scaling(asset: Json) -> dict[str, float | None]:
 
 
 def _is_item(path: Path) -> bool:
+    """Even one that is cut short. A STAC collection has an extent."""
     is_json = path.suffix.lower() in (".json", ".geojson")
-    return is_json and all(
-        documents.mentions(path, w, MAX_XML_BYTES) for w in ("stac_", '"assets"')
-    )
+    has = functools.partial(documents.mentions, path, within=MAX_XML_BYTES)
+    return is_json and has("stac_") and (has('"assets"') or has('"Feature')) and not has('"extent"')
 
 
 def _only_item(bundle: bundles.Bundle) -> Path | None:
