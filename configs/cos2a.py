@@ -16,7 +16,7 @@ from hsijax.config import base
 def get_config(preset: str = "") -> ConfigDict:
     config = base("cos2a")
     config.edition = 2
-    config.steps = 800
+    config.steps = 600
     config.optimizer.update(name="muon", learning_rate=1e-2, betas=(0.9, 0.99), schedule="cosine")
     config.model = {
         "kind": "subspace",
