@@ -15,6 +15,7 @@ from hsijax.api import Model, check_overrides
 from hsijax.data import folders
 from hsijax.errors import UserError
 from hsijax.inference import sampling, weights
+from hsijax.io.writing import check_outputs
 from hsijax.training import hosts
 from hsijax.training import workdir as workdirs
 
@@ -88,8 +89,7 @@ def predict(flags: argparse.Namespace, config: ConfigDict) -> None:
     if flags.hosts > 1:
         log.info("Host %d takes %d of the %d scenes.", flags.host, len(jobs), len(scenes))
     inputs = [*scenes, *filter(None, [flags.weights])]
-    for _, output in jobs:
-        io.check_output(output, overwrite=flags.overwrite, inputs=inputs)
+    check_outputs([output for _, output in jobs], overwrite=flags.overwrite, inputs=inputs)
     trained = _weights(flags.weights, flags, config)
     with contextlib.ExitStack() as stack:
         if flags.workdir:

@@ -100,7 +100,7 @@ def kind_of(path: str | Path, options: ReadOptions = NO_OPTIONS) -> str:
 
 def is_scene(path: str | Path) -> bool:
     """Whether `path` is one image by its name and layout, and not a folder of them."""
-    return _locate(Path(path).expanduser()) is not None
+    return locate(Path(path).expanduser()) is not None
 
 
 def find_scenes(folder: str | Path) -> list[Path]:
@@ -117,7 +117,7 @@ def find_scenes(folder: str | Path) -> list[Path]:
     scenes = set()
     for path in paths:
         if not (path.suffix.lower() == ".hdr" and path.stem in described):
-            found = _locate(path, whole=True)
+            found = locate(path, whole=True)
             scenes |= {found[1] if found[1].parent == folder else path} if found else set()
     mains = {scene.stem for scene in scenes}
     inner = {scene: Path(scene.stem) for scene in scenes}
@@ -128,25 +128,11 @@ def find_scenes(folder: str | Path) -> list[Path]:
     return sorted(scenes - sides)
 
 
-def is_part(file: Path, scene: Path) -> bool:
-    """Whether an existing file is one that a scene is read from."""
-    if not scene.exists():
-        return False
-    header = envi.header_of(scene)
-    parts = [scene, *filter(None, [header]), *(envi.data_files(scene) if scene == header else [])]
-    if (found := _locate(scene, whole=True)) is not None:
-        reader, image = found
-        parts += reader.parts(image)
-        if (own := _locate(file, whole=True)) and own[1].samefile(image):
-            return True
-    return any(part.exists() and file.samefile(part) for part in parts)
-
-
 def _declares_sentinel2(options: ReadOptions) -> bool:
     return bool(options.given(*SENTINEL2_OPTIONS))
 
 
-def _locate(path: Path, whole: bool = False) -> tuple[Reader, Path] | None:
+def locate(path: Path, whole: bool = False) -> tuple[Reader, Path] | None:
     """A path's reader and image. Unless `whole`, the file of one band stands for itself."""
     is_band = (
         not whole and path.suffix.lower() in (*bundles.IMAGE_SUFFIXES, ".hdr") and path.is_file()
@@ -158,8 +144,8 @@ def _locate(path: Path, whole: bool = False) -> tuple[Reader, Path] | None:
 
 
 def _choose(path: Path, sentinel2: bool) -> tuple[Reader, Path]:
-    """As `_locate`, or why there is none."""
-    if found := _locate(existing(path), whole=sentinel2):
+    """As `locate`, or why there is none."""
+    if found := locate(existing(path), whole=sentinel2):
         return found
     if path.is_dir():
         if len(scenes := find_scenes(path)) == 1:

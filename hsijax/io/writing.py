@@ -14,8 +14,8 @@ from hsijax.errors import UserError
 from hsijax.io.atomic_files import Put, atomic, nearest_existing, unwritable
 from hsijax.io.formats import envi_writer, geotiff_writer, matlab, npy
 from hsijax.io.formats.named_arrays import metadata_arrays
+from hsijax.io.inputs import Inputs
 from hsijax.io.limits import check_memory, check_shape, size_text
-from hsijax.io.reading import is_part
 from hsijax.io.stored_values import encode
 
 DTYPES = ("float32", "float64", "uint8", "int16", "uint16", "int32", "uint32")
@@ -104,7 +104,23 @@ def check_output(
     compress: str | None = None,
 ) -> None:
     """Refuses an output that cannot or must not be written. Touches nothing."""
-    path = Path(path).expanduser()
+    check_outputs([path], overwrite=overwrite, inputs=inputs, compress=compress)
+
+
+def check_outputs(
+    paths: Sequence[str | Path],
+    *,
+    overwrite: bool,
+    inputs: Sequence[str | Path] = (),
+    compress: str | None = None,
+) -> None:
+    """`check_output` for the many outputs of one run."""
+    protected = Inputs(inputs)
+    for path in paths:
+        _check(Path(path).expanduser(), overwrite, protected, compress)
+
+
+def _check(path: Path, overwrite: bool, inputs: Inputs, compress: str | None) -> None:
     if path.suffix.lower() not in _SUFFIXES:
         raise UserError(f"{path}: the extension picks the format. Use {', '.join(_SUFFIXES)}.")
     if compress and path.suffix.lower() not in _GEOTIFF:
@@ -122,9 +138,8 @@ def check_output(
     for file in older:
         if file.is_dir():
             raise UserError(f"{file} is a folder. Give the output a file's name.")
-        for given in (Path(each).expanduser() for each in inputs):
-            if is_part(file, given):
-                raise UserError(f"{path} would replace the input {given}. Choose another output.")
+        if given := inputs.reading(file):
+            raise UserError(f"{path} would replace the input {given}. Choose another output.")
     if older and not overwrite:
         raise UserError(
             f"{older[0]} exists. Add --overwrite to replace it, or choose another name."
