@@ -14,6 +14,7 @@ from hsijax.errors import UserError
 from hsijax.io.band_metadata import from_bad_band_list, from_band_names
 from hsijax.io.formats.envi_header import EnviHeader, read_header
 from hsijax.io.formats.envi_map import read_crs, read_transform
+from hsijax.io.formats.gdal import TIFF_SIGNATURES
 from hsijax.io.limits import check_shape
 from hsijax.io.options import flag
 from hsijax.io.reader import Reader
@@ -45,7 +46,7 @@ AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
 
 # ENVI also writes headers for files that are not raw values. They start like this.
 _SIGNATURES = {
-    "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "TIFF": TIFF_SIGNATURES,
     "ERDAS Imagine": (b"EHFA_HEADER_TAG",),
     "HDF": (b"\x89HDF", b"\x0e\x03\x13\x01"),
 }

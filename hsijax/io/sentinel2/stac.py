@@ -150,7 +150,9 @@ def _is_item(path: Path) -> bool:
 
 def _only_item(bundle: bundles.Bundle) -> Path | None:
     """The one item that lies beside band files."""
-    files = (bundle.files[file] for file in bundle.named(r"[^/]*json") if bundle.has_bands())
+    if not bundle.has_bands():
+        return None
+    files = (bundle.files[file] for file in bundle.named(r"[^/]*json"))
     items = [file for file in files if isinstance(file, Path) and _is_item(file)]
     return items[0] if len(items) == 1 else None
 
