@@ -54,10 +54,18 @@ def base(method: str) -> ConfigDict:
             "variable": placeholder(str),
             "wavelengths": placeholder(str),
             "date": placeholder(str),
+            "item": placeholder(str),
             "allow_network": False,
         },
         "area": {"bounds": (), "crs": "", "pixels": ()},
-        "output": {"wavelengths": "", "compress": "", "quicklook": False, "extension": ".tif"},
+        "output": {
+            "wavelengths": "",
+            "order": "instrument",
+            "compress": "",
+            "overviews": placeholder(bool),
+            "quicklook": False,
+            "extension": ".tif",
+        },
     })  # fmt: skip
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -14,6 +14,8 @@ from hsijax.errors import UserError
 if TYPE_CHECKING:
     from affine import Affine
     from rasterio.crs import CRS
+
+REFLECTANCE = "reflectance"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Metadata:
         transform: From (column, row) of a pixel's upper-left corner to coordinates in `crs`.
         curves: The response curves of the bands.
         encoding: How the file that the values came from stored them.
+        quantity: `REFLECTANCE` if the values are known to be that, from 0 to 1.
     """
 
     wavelengths: Float[np.ndarray, " bands"] | None = None
@@ -58,6 +61,7 @@ class Metadata:
     transform: Affine | None = None
     curves: Curves | None = None
     encoding: Encoding | None = None
+    quantity: str | None = None
 
     def metadata(self) -> dict[str, Any]:
         """These fields alone, as keywords for another `Cube`, `Scene` or `Header`."""
@@ -131,3 +135,21 @@ class Scene(Header):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def with_bands(header: Header, bands: Sequence[int]) -> Header:
+    """The header of these bands, in this order."""
+    fields = {name: getattr(header, name) for name in ("wavelengths", "fwhm", "good_bands")}
+    return dataclasses.replace(
+        header,
+        shape=(*header.shape[:2], len(bands)),
+        band_names=header.band_names and tuple(header.band_names[band] for band in bands),
+        **{name: values[list(bands)] for name, values in fields.items() if values is not None},
+    )
+
+
+def rising_order(image: Metadata) -> list[int] | None:
+    """The bands by wavelength. None if they are in that order, or have no wavelengths."""
+    if image.wavelengths is None or (np.diff(image.wavelengths) >= 0).all():
+        return None
+    return np.argsort(image.wavelengths, kind="stable").tolist()

@@ -5,10 +5,11 @@ import math
 
 import numpy as np
 from affine import Affine
+from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from hsijax.config import require
-from hsijax.cube import Header, Scene
+from hsijax.config import choice, require
+from hsijax.cube import Header, Scene, with_bands
 from hsijax.errors import UserError
 from hsijax.inference.tiler import Window
 
@@ -38,15 +39,22 @@ def area(config: ConfigDict, scene: Scene) -> Window:
 
 
 def bands(config: ConfigDict, header: Header | Scene) -> tuple[int, ...]:
-    """The bands that `config.output.wavelengths` asks for, as in "450-900,1650"."""
+    """The bands that `config.output.wavelengths` asks for, in `config.output.order`."""
     wanted, wavelengths = config.output.wavelengths, header.wavelengths
-    if not wanted:
+    rising = choice(config, "output.order", {"instrument": False, "wavelength": True})
+    if not wanted and not rising:
         return tuple(range(header.shape[2]))
     if wavelengths is None:
         raise UserError(
-            "--config.output.wavelengths needs a cube with wavelengths. "
-            "Give them with --config.input.wavelengths=FILE."
+            f"--config.output.{'wavelengths' if wanted else 'order'} needs a cube with "
+            "wavelengths. Give them with --config.input.wavelengths=FILE."
         )
+    chosen = sorted(_bands_at(wanted, wavelengths)) if wanted else range(len(wavelengths))
+    return tuple(sorted(chosen, key=lambda band: wavelengths[band]) if rising else chosen)
+
+
+def _bands_at(wanted: str, wavelengths: Float[np.ndarray, " bands"]) -> set[int]:
+    """Those in a list of ranges and single values, as in "450-900,1650"."""
     chosen: set[int] = set()
     for item in wanted.split(","):
         low, dash, high = item.partition("-")
@@ -68,7 +76,7 @@ def bands(config: ConfigDict, header: Header | Scene) -> tuple[int, ...]:
                 f"{wavelengths.min():.0f} to {wavelengths.max():.0f} nm, and may have gaps."
             )
         chosen.update(found.tolist())
-    return tuple(sorted(chosen))
+    return chosen
 
 
 def select(header: Header, window: Window, scale: int, chosen: tuple[int, ...]) -> Header:
@@ -76,13 +84,9 @@ def select(header: Header, window: Window, scale: int, chosen: tuple[int, ...]) 
     rows, columns = window
     shift = Affine.translation(columns.start * scale, rows.start * scale)
     return dataclasses.replace(
-        header,
+        with_bands(header, chosen),
         shape=(len(rows) * scale, len(columns) * scale, len(chosen)),
         transform=None if header.transform is None else header.transform * shift,
-        wavelengths=None if header.wavelengths is None else header.wavelengths[list(chosen)],
-        fwhm=None if header.fwhm is None else header.fwhm[list(chosen)],
-        band_names=header.band_names and tuple(header.band_names[band] for band in chosen),
-        good_bands=None if header.good_bands is None else header.good_bands[list(chosen)],
     )
 
 

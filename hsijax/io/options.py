@@ -33,6 +33,7 @@ class ReadOptions:
         wavelengths: The path of a table of band centres.
         date: The one to take from a file of many, as in 2020-02-23 or 2020-02-23T03:27.
         allow_network: Let a local file, such as a STAC item or a VRT, name images on the web.
+        item: The id of the one to take from a collection of STAC items.
     """
 
     bands: str | None = None
@@ -45,6 +46,7 @@ class ReadOptions:
     wavelengths: str | None = None
     date: str | None = None
     allow_network: bool = False
+    item: str | None = None
 
     def __post_init__(self) -> None:
         if self.scale is not None and not 0 < self.scale < math.inf:

@@ -9,20 +9,23 @@ from pathlib import Path
 
 import numpy as np
 
-from hsijax.cube import Cube, Encoding, Header
+from hsijax.cube import Cube, Encoding, Header, rising_order, with_bands
 from hsijax.errors import UserError
-from hsijax.io.atomic_files import Put, atomic, nearest_existing, unwritable
-from hsijax.io.formats import envi_writer, geotiff_writer, matlab, npy
-from hsijax.io.formats.named_arrays import metadata_arrays
+from hsijax.io.atomic_files import Put, nearest_existing, unwritable
+from hsijax.io.formats import array_writers, envi_writer, geotiff_writer
 from hsijax.io.inputs import Inputs
-from hsijax.io.limits import check_memory, check_shape, size_text
+from hsijax.io.limits import check_shape
 from hsijax.io.stored_values import encode
+from hsijax.io.writer import Storage, Writer
+
+WRITERS = (
+    geotiff_writer.WRITER,
+    envi_writer.WRITER,
+    *array_writers.WRITERS,
+)
 
 DTYPES = ("float32", "float64", "uint8", "int16", "uint16", "int32", "uint32")
 
-_GEOTIFF = (".tif", ".tiff")
-_ARRAY_FILES = {".mat": matlab.save_matlab, ".npy": npy.save_npy, ".npz": npy.save_npz}
-_SUFFIXES = (*_GEOTIFF, *envi_writer.SUFFIXES, *_ARRAY_FILES)
 _ROWS_PER_PUT = 384
 
 
@@ -34,17 +37,19 @@ def write(
     dtype: str = "float32",
     scale: float | None = None,
     compress: str | None = None,
+    overviews: bool | None = None,
 ) -> None:
     """Saves a cube with its metadata.
 
     Args:
-        path: The output, whose extension picks GeoTIFF, ENVI, MATLAB or NumPy.
+        path: The output, whose extension picks GeoTIFF, ENVI, Zarr, NetCDF, MATLAB or NumPy.
         cube: The image.
         overwrite: Whether an existing file may be replaced.
         dtype: The stored type.
         scale: The physical value of one stored unit. For integers the default is 1 if the cube
             holds whole numbers, else 1e-4.
-        compress: For GeoTIFF: "zstd", "deflate" or "lzw".
+        compress: "zstd", "deflate" or "lzw", where the format has it.
+        overviews: Whether a GeoTIFF gets smaller copies of itself, for viewers.
     """
     if not any(dtype in (name, np.dtype(name).type) for name in DTYPES):
         raise UserError(f"{path}: cannot write {dtype}. Choose from {', '.join(DTYPES)}.")
@@ -53,31 +58,40 @@ def write(
     check_shape(path, cube.data.shape)
     stored, encoding = encode(path, cube.data, np.dtype(dtype).name, scale)
     header = dataclasses.replace(Header(cube.data.shape, **cube.metadata()), encoding=encoding)
-    with create(path, header, compress=compress, overwrite=overwrite) as put:
+    with create(path, header, compress=compress, overviews=overviews, overwrite=overwrite) as put:
         for row in range(0, len(stored), _ROWS_PER_PUT):
             put(row, 0, np.moveaxis(stored[row : row + _ROWS_PER_PUT], -1, 0))
 
 
 @contextlib.contextmanager
 def create(
-    path: str | Path, header: Header, *, compress: str | None = None, overwrite: bool = False
+    path: str | Path,
+    header: Header,
+    *,
+    compress: str | None = None,
+    overviews: bool | None = None,
+    overwrite: bool = False,
 ) -> Iterator[Put]:
     """Yields `put(row, column, block)`. The file appears once every pixel has been put.
 
-    A block is (bands, rows, columns), in the stored form of `header.encoding`. GeoTIFF and ENVI
-    go straight to disk; MATLAB and NumPy files are gathered in memory.
+    A block is (bands, rows, columns), in the stored form of `header.encoding`. MATLAB and NumPy
+    files are gathered in memory, and the others go straight to disk.
     """
     path = Path(path).expanduser()
-    check_output(path, overwrite=overwrite, compress=compress)
+    check_output(path, overwrite=overwrite, compress=compress, overviews=overviews)
     check_shape(path, header.shape)
     rows, columns, bands = header.shape
     dtype = np.dtype((header.encoding or Encoding()).dtype)
     for field in ("wavelengths", "fwhm", "band_names", "good_bands"):
         if (values := getattr(header, field)) is not None and len(values) != bands:
             raise ValueError(f"The header has {bands} bands but {len(values)} {field}.")
-    pixels = 0
+    pixels, writer = 0, writer_for(path)
+    order = rising_order(header) if writer.rising else None
+    stored = header if order is None else with_bands(header, order)
 
-    with _start(path, header, compress) as put_block:
+    with writer.create(
+        path, stored, Storage(compress and compress.lower(), overviews)
+    ) as put_block:
 
         def put(row: int, column: int, block: np.ndarray) -> None:
             nonlocal pixels
@@ -88,12 +102,21 @@ def create(
                     f"A {block.dtype} block of {block.shape} at ({row}, {column}) does not fit "
                     f"{bands} {dtype} bands of {rows} x {columns}."
                 )
-            put_block(row, column, np.asarray(block))
+            put_block(row, column, np.asarray(block) if order is None else block[order])
             pixels += height * width
 
         yield put
         if pixels < rows * columns:
             raise ValueError(f"Only {pixels} of the {rows * columns} pixels of {path} were put.")
+
+
+def writer_for(path: Path) -> Writer:
+    """The format that a path's extension picks."""
+    for writer in WRITERS:
+        if path.suffix.lower() in writer.suffixes:
+            return writer
+    suffixes = ", ".join(suffix for writer in WRITERS for suffix in writer.suffixes)
+    raise UserError(f"{path}: the extension picks the format. Use {suffixes}.")
 
 
 def check_output(
@@ -102,41 +125,42 @@ def check_output(
     overwrite: bool,
     inputs: Sequence[str | Path] = (),
     compress: str | None = None,
+    overviews: bool | None = None,
 ) -> None:
     """Refuses an output that cannot or must not be written. Touches nothing."""
-    check_outputs([path], overwrite=overwrite, inputs=inputs, compress=compress)
+    path = Path(path).expanduser()
+    _check_storage(path, Storage(compress, overviews))
+    check_outputs([path], overwrite=overwrite, inputs=inputs)
 
 
 def check_outputs(
-    paths: Sequence[str | Path],
-    *,
-    overwrite: bool,
-    inputs: Sequence[str | Path] = (),
-    compress: str | None = None,
+    paths: Sequence[str | Path], *, overwrite: bool, inputs: Sequence[str | Path] = ()
 ) -> None:
-    """`check_output` for the many outputs of one run."""
+    """Refuses any of the many outputs of one run whose place cannot or must not be taken."""
     protected = Inputs(inputs)
     for path in paths:
-        _check(Path(path).expanduser(), overwrite, protected, compress)
+        _check_place(Path(path).expanduser(), overwrite, protected)
 
 
-def _check(path: Path, overwrite: bool, inputs: Inputs, compress: str | None) -> None:
-    if path.suffix.lower() not in _SUFFIXES:
-        raise UserError(f"{path}: the extension picks the format. Use {', '.join(_SUFFIXES)}.")
-    if compress and path.suffix.lower() not in _GEOTIFF:
-        raise UserError(f"{path}: only GeoTIFF is compressed. Write .tif, or do not compress.")
-    if compress and compress.lower() not in geotiff_writer.COMPRESSIONS:
-        choices = ", ".join(geotiff_writer.COMPRESSIONS)
+def _check_storage(path: Path, storage: Storage) -> None:
+    writer, compress = writer_for(path), storage.compress
+    if compress and not writer.compressions:
+        raise UserError(f"{path}: {writer.name} is not compressed. Write .tif, or do not compress.")
+    if compress and compress.lower() not in writer.compressions:
+        choices = ", ".join(writer.compressions)
         raise UserError(f"{path}: there is no compression {compress!r}. Use {choices}.")
-    folder = nearest_existing(path)
+    if storage.overviews and not writer.overviews:
+        raise UserError(f"{path}: {writer.name} has no overviews. Write .tif, or leave them out.")
+
+
+def _check_place(path: Path, overwrite: bool, inputs: Inputs) -> None:
+    writer, folder = writer_for(path), nearest_existing(path)
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise unwritable(path, f"{folder} is not a writable folder")
-    is_envi = path.suffix.lower() in envi_writer.SUFFIXES
-    older = [
-        file for file in (envi_writer.output_pair(path) if is_envi else [path]) if file.exists()
-    ]
+    writer.check(path)
+    older = [file for file in writer.files(path) if file.exists()]
     for file in older:
-        if file.is_dir():
+        if file.is_dir() and not writer.is_folder:
             raise UserError(f"{file} is a folder. Give the output a file's name.")
         if given := inputs.reading(file):
             raise UserError(f"{path} would replace the input {given}. Choose another output.")
@@ -149,32 +173,3 @@ def _check(path: Path, overwrite: bool, inputs: Inputs, compress: str | None) ->
 def output_bytes(header: Header) -> int:
     """About how large the uncompressed file will be, in any format. It errs on the high side."""
     return geotiff_writer.stored_bytes(header)
-
-
-def _start(
-    path: Path, header: Header, compress: str | None
-) -> contextlib.AbstractContextManager[Put]:
-    suffix = path.suffix.lower()
-    if suffix in _GEOTIFF:
-        return geotiff_writer.create_geotiff(path, header, compress and compress.lower())
-    return (
-        _gather(path, header) if suffix in _ARRAY_FILES else envi_writer.create_envi(path, header)
-    )
-
-
-@contextlib.contextmanager
-def _gather(path: Path, header: Header) -> Iterator[Put]:
-    dtype = np.dtype((header.encoding or Encoding()).dtype)
-    size = math.prod(header.shape) * dtype.itemsize
-    if path.suffix.lower() == ".mat" and size > matlab.MAX_BYTES:
-        raise UserError(f"{path}: {size_text(size)} is too much for a MATLAB v5 file. Write .tif.")
-    check_memory(path, header.shape, dtype.itemsize)
-    data = np.zeros(header.shape, dtype)
-
-    def put(row: int, column: int, block: np.ndarray) -> None:
-        _, height, width = block.shape
-        data[row : row + height, column : column + width] = np.moveaxis(block, 0, -1)
-
-    yield put
-    with atomic(path) as temporary:
-        _ARRAY_FILES[path.suffix.lower()](temporary, data, metadata_arrays(header))

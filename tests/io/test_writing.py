@@ -177,5 +177,5 @@ def test_what_a_format_cannot_hold_is_refused(tmp_path):
         io.write(tmp_path / "x.tif", Cube(ONES.data * 4.5), dtype="int16")
     with pytest.raises(UserError, match="sheared"):
         io.write(tmp_path / "x.img", dataclasses.replace(ONES, transform=Affine.shear(10)))
-    with pytest.raises(UserError, match="only GeoTIFF"):
+    with pytest.raises(UserError, match="ENVI is not compressed"):
         io.write(tmp_path / "x.img", ONES, compress="zstd")

@@ -14,6 +14,7 @@ from hsijax.io.formats.envi import AXES, DATA_TYPES, data_files, header_of
 from hsijax.io.formats.envi_header import format_list
 from hsijax.io.formats.envi_map import map_fields
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of
+from hsijax.io.writer import Storage, Writer
 
 SUFFIXES = (".hdr", ".img", ".dat", ".bsq", ".bil", ".bip")
 
@@ -32,7 +33,7 @@ def output_pair(path: Path) -> tuple[Path, Path]:
 
 
 @contextlib.contextmanager
-def create_envi(path: Path, header: Header) -> Iterator[Put]:
+def create_envi(path: Path, header: Header, _: Storage) -> Iterator[Put]:
     """Yields the function that writes a block."""
     header_path, data_path = output_pair(path)
     # Pixel-interleaved by default: a block's row is then one write, not one per band.
@@ -99,3 +100,6 @@ def _header_text(path: Path, header: Header, interleave: str) -> str:
     if header.good_bands is not None:
         fields["bbl"] = format_list(map(int, header.good_bands))
     return "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
+
+
+WRITER = Writer("ENVI", SUFFIXES, create_envi, files=output_pair)

@@ -19,7 +19,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from hsijax.cube import Scene
+from hsijax.cube import REFLECTANCE, Scene
 from hsijax.errors import UserError
 from hsijax.io import links
 from hsijax.io.band_metadata import Spectrum, from_bad_band_list, from_band_names, to_nanometres
@@ -48,6 +48,8 @@ _STRICT = {
 }
 _OFFLINE = {"CPL_VSIL_CURL_ALLOWED_FILENAME": "none"}
 _ONLINE = {"GDAL_HTTP_TIMEOUT": 60, "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
+
+QUANTITY_TAG = "quantity"
 
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _TIFF_OR_ERDAS = (*TIFF_SIGNATURES, b"EHFA_HEADER_TAG\0")
@@ -226,6 +228,7 @@ def _scene(path: Path, dataset: DatasetReader, online: bool) -> Scene:
         transform=transform_of(dataset),
         curves=tagged_curves(dataset.tags().get(PLATFORM_TAG), descriptions),
         encoding=decode.encoding,
+        quantity=REFLECTANCE if dataset.tags().get(QUANTITY_TAG) == REFLECTANCE else None,
     )
 
 

@@ -15,6 +15,7 @@ from hsijax.cube import Encoding, Header
 from hsijax.io.atomic_files import Put, atomic, remove_sidecars, unwritable
 from hsijax.io.formats import gdal
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of
+from hsijax.io.writer import Storage, Writer
 
 # Each codec's fastest level: higher ones gain little on noisy spectra.
 COMPRESSIONS = {"zstd": {"zstd_level": 1}, "deflate": {"zlevel": 1}, "lzw": {}}
@@ -33,12 +34,12 @@ def stored_bytes(header: Header) -> int:
 
 
 @contextlib.contextmanager
-def create_geotiff(path: Path, header: Header, compress: str | None) -> Iterator[Put]:
+def create_geotiff(path: Path, header: Header, storage: Storage) -> Iterator[Put]:
     """Yields the function that writes a block."""
     with atomic(path) as temporary:
         sidecar = temporary.with_name(f"{temporary.name}.aux.xml")  # for a CRS beyond GeoTIFF
         try:
-            with _start(temporary, header, compress) as dataset:
+            with _start(temporary, header, storage.compress) as dataset:
                 _write_tags(dataset, header)
 
                 def put(row: int, column: int, block: np.ndarray) -> None:
@@ -107,6 +108,8 @@ def _write_tags(dataset: DatasetWriter, header: Header) -> None:
         dataset.offsets = [encoding.offset] * dataset.count
     if platform := platform_of(header):
         dataset.update_tags(**{PLATFORM_TAG: platform})
+    if header.quantity:
+        dataset.update_tags(**{gdal.QUANTITY_TAG: header.quantity})
     if header.wavelengths is not None:
         dataset.descriptions = [f"{centre:.2f} nm" for centre in header.wavelengths]
         for band, centre in enumerate(map(float, header.wavelengths), 1):
@@ -135,3 +138,6 @@ def _is_whole(path: Path) -> bool:
             if not (start and length and int(start) + int(length) <= size):
                 return False
     return True
+
+
+WRITER = Writer("GeoTIFF", (".tif", ".tiff"), create_geotiff, compressions=tuple(COMPRESSIONS))

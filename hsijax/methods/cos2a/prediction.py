@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from hsijax import io
 from hsijax.config import choice, require
-from hsijax.cube import Curves, Encoding, Header, Scene
+from hsijax.cube import REFLECTANCE, Curves, Encoding, Header, Scene
 from hsijax.errors import UserError
 from hsijax.inference import weights as exported
 from hsijax.inference.tiler import MAIN, Plan
@@ -66,6 +66,7 @@ def plan(config: ConfigDict, weights: exported.Weights, scene: Scene) -> Plan:
             wavelengths=aviris.WAVELENGTHS,
             fwhm=aviris.FWHM,
             encoding=choice(config, "output.dtype", _ENCODINGS),
+            quantity=REFLECTANCE,
             **place,
         )
     }
