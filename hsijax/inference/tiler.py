@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ MAIN = "cube"  # The name of the output that the user asked for. Any others are 
 
 Put = Callable[[int, int, Shaped[np.ndarray, "bands rows columns"]], None]
 Window = tuple[range, range]
+Forms = tuple[tuple[str, tuple[int, ...], Encoding], ...]  # each output's name, bands and encoding
 
 
 class Factored(NamedTuple):
@@ -71,48 +72,88 @@ class Sink(NamedTuple):
     encoding: Encoding
 
 
+class Tile(NamedTuple):
+    """One piece of an area. All of them have the same `crop` and size of `window`.
+
+    Attributes:
+        part: The scene's pixels that it gives.
+        window: Those that it needs, which may reach past the scene.
+        crop: Where a whole tile lies in the result of `compute`.
+    """
+
+    part: Window
+    window: Window
+    crop: tuple[tuple[int, int], ...]
+
+
+def tiles(plan: Plan, area: Window) -> list[Tile]:
+    """The tiles of an area, row by row."""
+
+    def along(span: range, phase: int) -> Iterator[tuple[range, range, tuple[int, int]]]:
+        side = min(plan.tile, _round_up(len(span), plan.grid))
+        lead = (span.start - phase) % plan.grid
+        length = _round_up(lead + side, plan.grid)
+        crop = lead * plan.scale, (lead + side) * plan.scale
+        for at in span[::side]:
+            window = range(at - lead - plan.halo, at - lead + length + plan.halo)
+            yield range(at, min(at + side, span.stop)), window, crop
+
+    pairs = itertools.product(*map(along, area, plan.phase))
+    return [Tile((y[0], x[0]), (y[1], x[1]), (y[2], x[2])) for y, x in pairs]
+
+
 def run(plan: Plan, scene: Scene, area: Window, sinks: Mapping[str, Sink]) -> None:
     """Converts an area of the scene. Each sink gets blocks placed relative to that area."""
-    sides = [min(plan.tile, _round_up(len(span), plan.grid)) for span in area]
-    leads = [(span.start - at) % plan.grid for span, at in zip(area, plan.phase, strict=True)]
-    corners = list(itertools.product(*(s[::side] for s, side in zip(area, sides, strict=True))))
-    crop = tuple((a * plan.scale, (a + b) * plan.scale) for a, b in zip(leads, sides, strict=True))
+    pieces = tiles(plan, area)
     forms = tuple((name, sink.bands, sink.encoding) for name, sink in sinks.items())
 
-    def read(corner: tuple[int, ...]) -> Any:
-        rows, columns = (
-            range(at - lead - plan.halo, at - lead + _round_up(lead + side, plan.grid) + plan.halo)
-            for at, lead, side in zip(corner, leads, sides, strict=True)
+    def write(tile: Tile, blocks: dict[str, Array]) -> None:
+        row, column = (
+            (p.start - s.start) * plan.scale for p, s in zip(tile.part, area, strict=True)
         )
-        return prepared(plan, scene, (rows, columns))
-
-    def write(corner: tuple[int, ...], blocks: dict[str, Array]) -> None:
-        row, column = ((at - s.start) * plan.scale for at, s in zip(corner, area, strict=True))
-        rows, columns = ((s.stop - at) * plan.scale for at, s in zip(corner, area, strict=True))
         for name, block in blocks.items():
-            sinks[name].put(row, column, np.asarray(block)[:, :rows, :columns])
+            sinks[name].put(row, column, _trimmed(plan, tile, block))
         progress.update()
 
-    devices = jax.local_devices()[: len(corners)]
+    devices = jax.local_devices()[: len(pieces)]
     workers = [(device, jax.device_put(plan.compute, device)) for device in devices]
     writes: collections.deque[Future[None]] = collections.deque()
     with (
-        progress_bar("Converting", "tile", len(corners)) as progress,
+        progress_bar("Converting", "tile", len(pieces)) as progress,
         ThreadPoolExecutor(1) as reader,
         ThreadPoolExecutor(1) as writer,
     ):
-        coming = reader.submit(read, corners[0])
-        for index, corner in enumerate(corners):
+        coming = reader.submit(prepared, plan, scene, pieces[0].window)
+        for index, tile in enumerate(pieces):
             inputs = coming.result()
-            if index + 1 < len(corners):
-                coming = reader.submit(read, corners[index + 1])
+            if index + 1 < len(pieces):
+                coming = reader.submit(prepared, plan, scene, pieces[index + 1].window)
             device, compute = workers[index % len(workers)]
-            blocks = _convert(compute, jax.device_put(inputs, device), crop, forms)
-            writes.append(writer.submit(write, corner, blocks))
+            blocks = _convert(compute, jax.device_put(inputs, device), tile.crop, forms)
+            writes.append(writer.submit(write, tile, blocks))
             if len(writes) > len(workers):
                 writes.popleft().result()
         for pending in writes:
             pending.result()
+
+
+def convert_tile(
+    plan: Plan, scene: Scene, tile: Tile, forms: Forms
+) -> dict[str, Shaped[np.ndarray, "bands rows columns"]]:
+    """The blocks that `run` gives its sinks for one tile, for a caller that does the scheduling."""
+    blocks = _convert(plan.compute, prepared(plan, scene, tile.window), tile.crop, forms)
+    return {name: _trimmed(plan, tile, block) for name, block in blocks.items()}
+
+
+def touched(plan: Plan, scene: Header, window: Window) -> Window:
+    """The rows and columns of the scene that `prepared` reads for a window."""
+
+    def span(places: range, extent: int, phase: int) -> range:
+        indices = np.clip(_folded(places, extent, phase, plan.grid)[0], 0, extent - 1)
+        return range(int(indices.min()), int(indices.max()) + 1)
+
+    rows, columns = map(span, window, scene.shape, plan.phase)
+    return rows, columns
 
 
 def prepared(plan: Plan, scene: Scene, window: Window) -> Any:
@@ -129,7 +170,7 @@ def _convert(
     compute: Callable[[Any], dict[str, Any]],
     inputs: Any,
     crop: tuple[tuple[int, int], ...],
-    forms: tuple[tuple[str, tuple[int, ...], Encoding], ...],
+    forms: Forms,
 ) -> dict[str, Shaped[Array, "bands rows columns"]]:
     images, blocks = compute(inputs), {}
     inside = tuple(slice(*span) for span in crop)
@@ -143,6 +184,11 @@ def _convert(
             planes = jnp.moveaxis(image[inside][..., chosen], -1, 0)
         blocks[name] = _encode(planes, encoding)
     return blocks
+
+
+def _trimmed(plan: Plan, tile: Tile, block: Array) -> Shaped[np.ndarray, "bands rows columns"]:
+    rows, columns = (len(span) * plan.scale for span in tile.part)
+    return np.asarray(block)[:, :rows, :columns]
 
 
 def _encode(values: Float[Array, "*shape"], encoding: Encoding) -> Shaped[Array, "*shape"]:
