@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,6 +18,7 @@ from hsijax.errors import UserError
 from hsijax.inference import sampling, selection, streaming, weights
 from hsijax.inference.tiler import MAIN, Plan
 from hsijax.inference.weights import Weights
+from hsijax.io import links, parts
 from hsijax.training import workdir as workdirs
 
 log = logging.getLogger(__name__)
@@ -47,13 +49,18 @@ class Model:
         return streaming.to_memory(*self._plan(scene), self.config)
 
     def convert(self, source: PathLike, output: PathLike, *, overwrite: bool = False) -> None:
-        """From file to file, a tile at a time, so the scene may be larger than memory."""
-        source, output = Path(source).expanduser(), Path(output).expanduser()
+        """From a file or URL to a file, a tile at a time, so the scene may exceed memory."""
+        source, output = links.source(source), Path(output).expanduser()
         method = None if methods.generates(self.config) else methods.prediction(self.config.method)
         open_scene = getattr(method, "open_scene", io.open_scene)
-        with open_scene(source, io.ReadOptions(**self.config.input)) as scene:
-            streaming.check_names(self.config, source, output, overwrite)
-            streaming.to_files(*self._plan(scene), self.config, output, overwrite)
+        model, area = self, functools.partial(selection.area, self.config)
+        with open_scene(source, io.ReadOptions(**self.config.input, area=area)) as scene:
+            if isinstance(scene, parts.Part):  # Only the area's surroundings are fetched.
+                within = {"area.pixels": scene.pixels, "area.bounds": (), "area.crs": ""}
+                config = configs.override(copy.deepcopy(self.config), within)
+                model = dataclasses.replace(self, config=config)
+            streaming.check_names(model.config, Path(links.shown(source)), output, overwrite)
+            streaming.to_files(*model._plan(scene), model.config, output, overwrite)
 
     def sample(self, count: int, seed: int = 0) -> Iterator[dict[str, Cube]]:
         """New cubes from a generator, one at a time, each as `predict_all` would give it."""

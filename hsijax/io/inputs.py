@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from pathlib import Path
 
+from hsijax.io import links
 from hsijax.io.formats import envi
 from hsijax.io.reading import locate
 
@@ -14,7 +15,7 @@ class Inputs:
     """Each is looked at once, and only when an output is there already."""
 
     def __init__(self, paths: Sequence[str | Path]) -> None:
-        self._paths = [Path(path).expanduser() for path in paths]
+        self._paths = [Path(path).expanduser() for path in paths if not links.is_url(path)]
 
     def reading(self, file: Path) -> Path | None:
         """The input that an existing file is a part of."""

@@ -1,5 +1,6 @@
 """Where a name inside a file leads. It leads to the network only if the user allows that."""
 
+import os
 import re
 import urllib.parse
 import urllib.request
@@ -12,6 +13,16 @@ REMOTE = "/vsicurl/"  # GDAL's prefix for a URL
 
 # A local file, or a path of GDAL's own such as a URL or a member of a zip.
 Place = Path | str
+
+
+def is_url(place: object) -> bool:
+    """Whether it is an http(s) URL. A `Path` never is."""
+    return isinstance(place, str) and bool(re.match("https?://", place, re.IGNORECASE))
+
+
+def source(given: str | os.PathLike[str]) -> Place:
+    """What a user names as an input: a URL as it is, and anything else as an expanded path."""
+    return str(given) if is_url(given) else Path(given).expanduser()
 
 
 def is_local(link: str) -> bool:

@@ -3,9 +3,11 @@
 import dataclasses
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
+from hsijax.cube import Scene
 from hsijax.errors import UserError
 from hsijax.sensors.sentinel2 import PLATFORMS
 
@@ -34,6 +36,8 @@ class ReadOptions:
         date: The one to take from a file of many, as in 2020-02-23 or 2020-02-23T03:27.
         allow_network: Let a local file, such as a STAC item or a VRT, name images on the web.
         item: The id of the one to take from a collection of STAC items.
+        area: No config key or keyword. It tells which rows and columns of an image will be used,
+            and a remote image then opens as the `parts.Part` around them.
     """
 
     bands: str | None = None
@@ -47,6 +51,7 @@ class ReadOptions:
     date: str | None = None
     allow_network: bool = False
     item: str | None = None
+    area: Callable[[Scene], tuple[range, range]] | None = None
 
     def __post_init__(self) -> None:
         if self.scale is not None and not 0 < self.scale < math.inf:
@@ -69,7 +74,7 @@ class ReadOptions:
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Self:
         """Options by name. A misspelt one is refused."""
-        known = [field.name for field in dataclasses.fields(cls)]
+        known = [field.name for field in dataclasses.fields(cls) if field.name != "area"]
         if unknown := sorted(set(keywords) - set(known)):
             raise UserError(f"There is no option {unknown[0]!r}. Choose from {', '.join(known)}.")
         return cls(**keywords)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hsijax.cube import Cube, Scene
 from hsijax.errors import UserError
-from hsijax.io import missions
+from hsijax.io import links, missions
 from hsijax.io.formats import dataset, envi, gdal, matlab, netcdf, npy, vrt, zarr
 from hsijax.io.limits import check_memory
 from hsijax.io.options import NO_OPTIONS, SENTINEL2_OPTIONS, ReadOptions, flag
@@ -100,7 +100,7 @@ def kind_of(path: str | Path, options: ReadOptions = NO_OPTIONS) -> str:
 
 def is_scene(path: str | Path) -> bool:
     """Whether `path` is one image by its name and layout, and not a folder of them."""
-    return locate(Path(path).expanduser()) is not None
+    return links.is_url(path) or locate(Path(path).expanduser()) is not None
 
 
 def find_scenes(folder: str | Path) -> list[Path]:

@@ -74,10 +74,24 @@ def open_item(path: Path, options: ReadOptions) -> Scene:
         return radiometry.to_reflectance(result, options, source)
 
 
+def item_ids(source: str | Path, options: ReadOptions) -> list[str]:
+    """The items of a collection that the options select. Anything else has none."""
+    path = links.source(source)
+    if isinstance(path, str) or not _is_item(path):
+        return []
+    with documents.interpreting(path):
+        return [
+            str(item["id"])
+            for item in documents.read_json(path).get("features", [])
+            if options.item in (None, item["id"])
+        ]
+
+
 def _item(path: Path, options: ReadOptions) -> tuple[Json, bool]:
     """The item, or that of one date in a collection of them, and whether it is the only one."""
     document = documents.read_json(path)
     items = document.get("features", [document])
+    items = [item for item in items if options.item in (None, item.get("id"))]
     if not items or not all("assets" in item for item in items):
         raise UserError(f"{path} is not a STAC item. Give the JSON of one scene.")
     when = [dates.date_in(str(item["properties"].get("datetime"))) for item in items]
