@@ -12,7 +12,7 @@ import numpy as np
 from hsijax.cube import Cube, Encoding, Header, rising_order, with_bands
 from hsijax.errors import UserError
 from hsijax.io.atomic_files import Put, nearest_existing, unwritable
-from hsijax.io.formats import array_writers, envi_writer, geotiff_writer
+from hsijax.io.formats import array_writers, envi_writer, geotiff_writer, netcdf_writer, zarr_writer
 from hsijax.io.inputs import Inputs
 from hsijax.io.limits import check_shape
 from hsijax.io.stored_values import encode
@@ -21,6 +21,8 @@ from hsijax.io.writer import Storage, Writer
 WRITERS = (
     geotiff_writer.WRITER,
     envi_writer.WRITER,
+    zarr_writer.WRITER,
+    netcdf_writer.WRITER,
     *array_writers.WRITERS,
 )
 

@@ -62,6 +62,15 @@ def stored_attributes(header: Header) -> dict[str, Any]:
     return found
 
 
+def fill_value(header: Header) -> np.generic | None:
+    """The stored value that means no data, if the stored type has it."""
+    encoding = header.encoding or Encoding()
+    dtype, nodata = np.dtype(encoding.dtype), encoding.nodata
+    if nodata is None or (dtype.kind != "f" and np.isnan(nodata)):
+        return None
+    return dtype.type(nodata)
+
+
 def coordinates(header: Header) -> dict[str, Coordinate]:
     """All that labels an image whose bands are in order of wavelength."""
     return _along_bands(header) | _on_earth(header)

@@ -16,6 +16,12 @@ from hsijax.io.reader import Reader
 from hsijax.io.stored_values import decoding
 
 _MARKS = (".zgroup", ".zarray", "zarr.json")
+METADATA_FILES = (*_MARKS, ".zattrs", ".zmetadata")
+
+
+def is_node(folder: Path) -> bool:
+    """Whether a folder is a group or an array."""
+    return any((folder / mark).is_file() for mark in _MARKS)
 
 
 def store_around(path: Path) -> Path | None:
@@ -23,8 +29,8 @@ def store_around(path: Path) -> Path | None:
     store = None
     with contextlib.suppress(OSError):
         folder = path if path.is_dir() else path.parent
-        is_part = path.is_dir() or path.name in (*_MARKS, ".zattrs", ".zmetadata")
-        while is_part and folder != store and any((folder / mark).is_file() for mark in _MARKS):
+        is_part = path.is_dir() or path.name in METADATA_FILES
+        while is_part and folder != store and is_node(folder):
             store, folder = folder, folder.parent
     return store or (path if path.suffix.lower() == ".zarr" and path.is_dir() else None)
 
@@ -62,7 +68,7 @@ def open_array(folder: Path) -> Array:
 
 def open_zarr(path: Path, options: ReadOptions) -> Scene:
     """The numeric arrays at the root of a store."""
-    if not any((path / mark).is_file() for mark in _MARKS):
+    if not is_node(path):
         raise UserError(f"{path} has no .zgroup or zarr.json. Copy it again, hidden files and all.")
     arrays = {}
     for folder in sorted(path.iterdir()):

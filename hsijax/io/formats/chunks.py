@@ -1,0 +1,49 @@
+"""How Zarr and NetCDF files cut an image into chunks."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hsijax.io.atomic_files import Put
+
+Shape = tuple[int, int, int]  # bands, rows, columns
+
+# A compromise between reading a band of a region and reading a pixel's spectrum.
+_SIDES = range(192, 47, -1)
+_VALUES = 16 * 192 * 192
+
+
+def chunked_put(shape: Shape, start: Callable[[Shape], Any]) -> Put:
+    """Writes into the array that `start` makes, given chunks that suit the first block."""
+    array = None
+
+    def put(row: int, column: int, block: np.ndarray) -> None:
+        nonlocal array
+        _, rows, columns = block.shape
+        if array is None:
+            array = start(chunks_for(shape, rows, columns))
+        array[:, row : row + rows, column : column + columns] = block
+
+    return put
+
+
+def chunks_for(shape: Shape, block_rows: int, block_columns: int) -> Shape:
+    """Chunks that a grid of such blocks fills whole, so that none is written twice."""
+    bands, rows, columns = shape
+    height, width = _side(rows, block_rows), _side(columns, block_columns)
+    return _even_part(bands, max(_VALUES // (height * width), 1)), height, width
+
+
+def _side(extent: int, block: int) -> int:
+    """A divisor of the block. Chunks at the edge are stored whole, so it should overhang little."""
+    if block == extent or block < min(_SIDES):
+        return _even_part(extent, max(_SIDES))
+    sides = [side for side in _SIDES if block % side == 0] or [block]
+    snug = (side for side in sides if -extent % side < 0.05 * extent)
+    return next(snug, min(sides, key=lambda side: -extent % side))
+
+
+def _even_part(length: int, most: int) -> int:
+    return math.ceil(length / math.ceil(length / most))
