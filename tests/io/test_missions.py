@@ -58,7 +58,9 @@ def cut_short(path):
 def test_a_product_reads_as_its_maker_means_it(tmp_path, caplog, kind):
     caplog.set_level(logging.INFO, "hsijax")
     product = KINDS[kind](tmp_path)
-    assert_reads(product.path, product)
+    quantity = assert_reads(product.path, product).quantity
+    is_unknown = kind == "DESIS header"  # which has no XML to state its level
+    assert quantity == (None if product.radiance or is_unknown else "reflectance")
     assert ("are radiance" in caplog.text) == product.radiance
     assert ("no place on Earth" in caplog.text) != product.placed
     assert "read as data" not in caplog.text

@@ -42,7 +42,7 @@ def dimensions(image: Metadata) -> tuple[str, str, str]:
 
 def attributes(image: Metadata) -> dict[str, Any]:
     """Those of the physical values."""
-    found = {}
+    found: dict[str, Any] = {}
     if variable_name(image) == REFLECTANCE:
         found |= {"long_name": REFLECTANCE, "units": "1"}
     if image.crs is not None or image.transform is not None:

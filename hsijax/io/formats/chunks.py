@@ -1,7 +1,8 @@
 """How Zarr and NetCDF files cut an image into chunks."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,28 @@ _VALUES = 16 * 192 * 192
 
 
 def chunked_put(shape: Shape, start: Callable[[Shape], Any]) -> Put:
-    """Writes into the array that `start` makes, given chunks that suit the first block."""
-    array = None
+    """Writes into the array that `start` makes, given chunks that suit the first block.
+
+    It writes one chunk at a time: given many, Zarr goes on writing the rest after one has failed.
+    """
+    array: Any = None
 
     def put(row: int, column: int, block: np.ndarray) -> None:
         nonlocal array
-        _, rows, columns = block.shape
         if array is None:
-            array = start(chunks_for(shape, rows, columns))
-        array[:, row : row + rows, column : column + columns] = block
+            array = start(chunks_for(shape, *block.shape[1:]))
+        for piece in itertools.product(*map(_cuts, (0, row, column), block.shape, array.chunks)):
+            in_image, in_block = zip(*piece, strict=True)
+            array[in_image] = block[in_block]
 
     return put
+
+
+def _cuts(start: int, length: int, chunk: int) -> Iterator[tuple[slice, slice]]:
+    """The part of a block in each chunk along one axis: in the image, and in the block."""
+    for edge in range(start - start % chunk, start + length, chunk):
+        low, high = max(edge, start), min(edge + chunk, start + length)
+        yield slice(low, high), slice(low - start, high - start)
 
 
 def chunks_for(shape: Shape, block_rows: int, block_columns: int) -> Shape:

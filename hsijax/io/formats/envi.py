@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from hsijax.cube import Encoding, Scene
+from hsijax.cube import REFLECTANCE, Encoding, Scene
 from hsijax.errors import UserError
 from hsijax.io.band_metadata import from_bad_band_list, from_band_names
 from hsijax.io.formats.envi_header import EnviHeader, read_header
 from hsijax.io.formats.envi_map import read_crs, read_transform
-from hsijax.io.formats.gdal import TIFF_SIGNATURES
+from hsijax.io.formats.gdal import QUANTITY_TAG, TIFF_SIGNATURES
 from hsijax.io.limits import check_shape
 from hsijax.io.options import flag
 from hsijax.io.reader import Reader
@@ -156,6 +156,7 @@ def scene_of(
         crs=read_crs(header),
         curves=tagged_curves(header.text(PLATFORM_TAG), names),
         encoding=encoding,
+        quantity=REFLECTANCE if header.text(QUANTITY_TAG) == REFLECTANCE else None,
     )
 
 

@@ -13,6 +13,7 @@ from hsijax.io.atomic_files import Put, atomic, remove_sidecars
 from hsijax.io.formats.envi import AXES, DATA_TYPES, data_files, header_of
 from hsijax.io.formats.envi_header import format_list
 from hsijax.io.formats.envi_map import map_fields
+from hsijax.io.formats.gdal import QUANTITY_TAG
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of
 from hsijax.io.writer import Storage, Writer
 
@@ -90,6 +91,8 @@ def _header_text(path: Path, header: Header, interleave: str) -> str:
             fields["reflectance scale factor"] = 1 / encoding.scale
     if platform := platform_of(header):
         fields[PLATFORM_TAG] = platform
+    if header.quantity:
+        fields[QUANTITY_TAG] = header.quantity
     if header.band_names is not None:
         fields["band names"] = format_list(header.band_names)
     if header.wavelengths is not None:

@@ -13,13 +13,15 @@ from affine import Affine
 from jaxtyping import Float
 from rasterio.crs import CRS
 
-from hsijax.cube import Scene
+from hsijax.cube import REFLECTANCE, Scene
 from hsijax.errors import UserError
 from hsijax.io import dates
 from hsijax.io.band_metadata import to_nanometres
+from hsijax.io.formats import cf
 from hsijax.io.formats.named_arrays import WAVELENGTH_NAMES
 from hsijax.io.limits import MAX_SIDE, check_shape
 from hsijax.io.options import ReadOptions, flag
+from hsijax.io.sentinel2.platforms import PLATFORM_TAG, tagged_curves
 from hsijax.io.stored_values import Decoder, decoding
 
 logger = logging.getLogger(__name__)
@@ -68,7 +70,13 @@ def as_scene(path: Path, arrays: Mapping[str, Array], options: ReadOptions) -> S
         shape = sizes[y], sizes[x], sizes[others[0]] if others else len(chosen)
         check_shape(path, shape)
         decoders = [_decoder(path, array) for array in chosen.values()]
-        labels = _labels(path, arrays, others[0]) if others else {"band_names": tuple(chosen)}
+        labels: dict[str, Any] = {"band_names": tuple(chosen)}
+        if others:
+            labels = _labels(path, arrays, others[0])
+            platform = first.attributes.get(PLATFORM_TAG)
+            labels["curves"] = tagged_curves(platform, labels.get("band_names"))
+        if REFLECTANCE in chosen and len(chosen) == 1 and _is_fraction(first):
+            labels["quantity"] = REFLECTANCE
         place = _place(path, arrays, first, y, x)
 
     def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
@@ -87,11 +95,20 @@ def as_scene(path: Path, arrays: Mapping[str, Array], options: ReadOptions) -> S
     return Scene(shape, str(path), window, encoding=usual, **labels, **place)
 
 
-def grid_of(y: Array, x: Array) -> Affine | None:
-    """The transform of evenly spaced pixel centres."""
+def grid_of(y: Array, x: Array, *, stated: Affine | None = None) -> Affine | None:
+    """The transform of evenly spaced pixel centres.
+
+    A stated one is more exact, and knows the size of a lone pixel, but cropping outdates it.
+    """
     axes = []
-    for centres in (np.asarray(axis.coordinates(), float) for axis in (x, y)):
-        step = (centres[-1] - centres[0]) / max(len(centres) - 1, 1)
+    hints = [(0.0, 0.0)] * 2 if stated is None else [(stated.a, stated.c), (stated.e, stated.f)]
+    for axis, (size, edge) in zip((x, y), hints, strict=True):
+        centres = np.asarray(axis.coordinates(), float)
+        expected = edge + size * (np.arange(len(centres)) + 0.5)
+        if size and np.allclose(centres, expected, rtol=0, atol=1e-6 * abs(size)):
+            axes.append((size, edge))
+            continue
+        step = (centres[-1] - centres[0]) / (len(centres) - 1) if len(centres) > 1 else size
         if not step or not np.allclose(np.diff(centres), step, rtol=0.1, atol=0):
             return None
         axes.append((step, centres[0] - step / 2))
@@ -164,14 +181,23 @@ def _decoder(path: Path, array: Array) -> Decoder:
     return Decoder(path, array.dtype.name, [scale], [offset], nodata)
 
 
+def _is_fraction(array: Array) -> bool:
+    """Whether values run from 0 to 1, and are neither percentages nor counts."""
+    units = str(array.attributes.get("units", "")).lower()
+    is_counts = array.dtype.kind != "f" and array.scaling()[0] == 1
+    return units == "1" or (units in ("", "unitless", "dimensionless") and not is_counts)
+
+
 def _labels(path: Path, arrays: Mapping[str, Array], bands: str) -> dict[str, Any]:
-    """The names or wavelengths along a dimension."""
+    """What is said of the bands along a dimension."""
     along = {name.lower(): array for name, array in arrays.items() if array.dimensions == (bands,)}
     labels: dict[str, Any] = {}
-    if (own := along.get(bands.lower())) and own.dtype.kind in "OSU":
+    if (own := along.get(cf.BAND_NAME) or along.get(bands.lower())) and own.dtype.kind in "OSU":
         names = own.coordinates().tolist()
         labels["band_names"] = tuple(n.decode() if isinstance(n, bytes) else n for n in names)
-    if centres := next((along[name] for name in WAVELENGTH_NAMES if name in along), None):
+    if good := along.get(cf.GOOD_BAND):
+        labels["good_bands"] = good.coordinates() != 0
+    if centres := next((along[n] for n in (cf.BAND_CENTRE, *WAVELENGTH_NAMES) if n in along), None):
         fwhm = along["fwhm"].coordinates().astype(float) if "fwhm" in along else None
         values, unit = centres.coordinates().astype(float), centres.attributes.get("units")
         labels["wavelengths"], labels["fwhm"] = to_nanometres(path, values, fwhm, unit)
@@ -179,15 +205,17 @@ def _labels(path: Path, arrays: Mapping[str, Array], bands: str) -> dict[str, An
 
 
 def _place(path: Path, arrays: Mapping[str, Array], image: Array, y: str, x: str) -> dict[str, Any]:
-    transform = grid_of(arrays[y], arrays[x]) if y in arrays and x in arrays else None
     holders = (image.attributes.get("grid_mapping", ""), "crs", "spatial_ref")
     mapping = next((arrays[name].attributes for name in holders if name in arrays), {})
     code = mapping.get("crs_wkt") or mapping.get("spatial_ref") or image.attributes.get("proj:epsg")
     if not code and y.lower().startswith("lat"):
         logger.info("%s: its latitudes and longitudes are taken as WGS 84.", path)
         code = 4326
-    if transform is None and "GeoTransform" in mapping:
+    transform = None
+    if "GeoTransform" in mapping:
         transform = Affine.from_gdal(*map(float, mapping["GeoTransform"].split()))
+    if y in arrays and x in arrays:
+        transform = grid_of(arrays[y], arrays[x], stated=transform) or transform
     if transform is None or not code:
         logger.warning("%s has no CRS or no regular grid, so it has no place on Earth.", path)
     return {"crs": crs_of(code) if code else None, "transform": transform}

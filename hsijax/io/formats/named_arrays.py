@@ -12,9 +12,10 @@ import rasterio
 from affine import Affine
 from rasterio.crs import CRS
 
-from hsijax.cube import Encoding, Header, Scene
+from hsijax.cube import REFLECTANCE, Encoding, Header, Scene
 from hsijax.errors import UserError
 from hsijax.io.band_metadata import Spectrum, from_bad_band_list, to_nanometres
+from hsijax.io.formats.gdal import QUANTITY_TAG
 from hsijax.io.limits import check_memory, check_shape
 from hsijax.io.options import flag
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of, tagged_curves
@@ -122,6 +123,7 @@ def as_scene(variables: Variables, chosen: str | None) -> Scene:
         transform=None if geotransform is None else Affine.from_gdal(*geotransform),
         curves=tagged_curves(variables.text(PLATFORM_TAG), names),
         encoding=decode.encoding,
+        quantity=REFLECTANCE if variables.text(QUANTITY_TAG) == REFLECTANCE else None,
     )
 
 
@@ -137,6 +139,7 @@ def metadata_arrays(header: Header) -> dict[str, np.ndarray]:
         "crs_wkt": None if header.crs is None else header.crs.to_wkt(version="WKT2_2019"),
         "geotransform": None if header.transform is None else header.transform.to_gdal(),
         PLATFORM_TAG: platform_of(header),
+        QUANTITY_TAG: header.quantity,
         "scale_factor": None if encoding.scale == 1 else encoding.scale,
         "add_offset": encoding.offset or None,
         "nodata": None if encoding.nodata is None or np.isnan(encoding.nodata) else encoding.nodata,

@@ -66,8 +66,28 @@ def open_array(folder: Path) -> Array:
     return Array(store.shape, store.dtype.numpy_dtype, tuple(map(str, dimensions)), labels, read)
 
 
+def _open_names(folder: Path, layout: dict[str, Any]) -> Array:
+    """A vector of fixed-width text, in version 2. TensorStore reads it as code points."""
+    import tensorstore
+
+    with decoding(folder):
+        dtype, labels = np.dtype(layout["dtype"]), attributes(folder)
+        letters = [["text", f"{layout['dtype'][0]}u4", [dtype.itemsize // 4]]]
+        raw = layout | {"dtype": letters, "fill_value": None}
+        source = {"driver": "file", "path": f"{folder.absolute()}/"}
+        spec = {"driver": "zarr", "kvstore": source, "metadata": raw}
+        dimensions = tuple(map(str, labels.get("_ARRAY_DIMENSIONS", ())))
+
+    def read(index: tuple[int | slice, ...]) -> np.ndarray:
+        check_memory(folder, [max(*layout["shape"], *layout["chunks"])], dtype.itemsize)
+        store = tensorstore.open(spec, open=True, assume_metadata=True, read=True).result()
+        return np.frombuffer(store.read().result().tobytes(), dtype.newbyteorder("="))[index]
+
+    return Array(tuple(layout["shape"]), dtype, dimensions, labels, read)
+
+
 def open_zarr(path: Path, options: ReadOptions) -> Scene:
-    """The numeric arrays at the root of a store."""
+    """The numbers and names at the root of a store."""
     if not is_node(path):
         raise UserError(f"{path} has no .zgroup or zarr.json. Copy it again, hidden files and all.")
     arrays = {}
@@ -77,6 +97,8 @@ def open_zarr(path: Path, options: ReadOptions) -> Scene:
             kind = str(layout.get("dtype") or layout.get("data_type"))
             if kind.lstrip("<>|").startswith(("i", "u", "f")) and "fixed" not in kind:
                 arrays[folder.name] = open_array(folder)
+            elif kind.startswith(("<U", ">U")) and np.shape(layout.get("shape", ())) == (1,):
+                arrays[folder.name] = _open_names(folder, layout)
     return as_scene(path, arrays, options)
 
 

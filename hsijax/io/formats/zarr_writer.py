@@ -18,6 +18,7 @@ from hsijax.io.writer import Storage, Writer
 # Version 3 has no settled type for names or consolidated metadata, and older GDAL cannot open it.
 _VERSION = 2
 _BLOSC_CODECS = {"zstd": "zstd", "deflate": "zlib"}
+_LEFT_BY_VIEWERS = ("pam.aux.xml", ".DS_Store")
 
 
 @contextlib.contextmanager
@@ -85,7 +86,7 @@ def _strangers(store: Path) -> Iterator[Path]:
             is_own = is_node(entry)
         else:
             is_own = bool(re.fullmatch(r"c|c?[\d.]+", entry.name))
-        if not (is_own or entry.name in METADATA_FILES):
+        if not (is_own or entry.name in (*METADATA_FILES, *_LEFT_BY_VIEWERS)):
             yield entry
 
 

@@ -9,7 +9,7 @@ from hsijax.cube import Scene
 from hsijax.io.formats import hdf5
 from hsijax.io.formats.labelled_arrays import crs_of
 from hsijax.io.missions import hdf5_cubes as cubes
-from hsijax.io.missions.products import named, note_radiance, note_swath, product_scene
+from hsijax.io.missions.products import named, note_swath, product_scene, quantity_of
 from hsijax.io.reader import Reader
 
 logger = logging.getLogger(__name__)
@@ -41,8 +41,7 @@ def _locate_companion(path: Path) -> Path | None:
 
 def _scene(path: Path, file: Any) -> Scene:
     kind = _kind(file) or "reflectance"
-    if kind == "radiance":
-        note_radiance(path, "uW/cm2/sr/nm")
+    quantity = quantity_of(path, kind == "radiance", "uW/cm2/sr/nm")
     group = hdf5.member(file, kind)
     dataset, place = hdf5.member(group, kind), {}
     shape, stored = cubes.layout(path, dataset, "bsq")
@@ -63,7 +62,9 @@ def _scene(path: Path, file: Any) -> Scene:
     fwhm, good = hdf5.find(group, "fwhm"), hdf5.find(group, "good_wavelengths")
     bands = cubes.band_facts(path, shape[2], centres, fwhm, good, cubes.unit_of(centres))
     decode = cubes.cf_decoder(path, dataset)
-    return product_scene(path, shape, stored, decode, file.close, **bands, **place)
+    return product_scene(
+        path, shape, stored, decode, file.close, quantity=quantity, **bands, **place
+    )
 
 
 READERS = (

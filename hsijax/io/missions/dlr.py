@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from jaxtyping import Float
 
-from hsijax.cube import Scene
+from hsijax.cube import REFLECTANCE, Scene
 from hsijax.errors import UserError
 from hsijax.io.band_metadata import to_nanometres
 from hsijax.io.documents import interpreting, read_xml, text_of
@@ -122,9 +122,12 @@ class Mission:
         elif _holds_counts(image, options):
             decode = dataclasses.replace(decode, scales=list(table[2]), offsets=list(table[3]))
         logger.info("%s: its bands are described by %s.", path, document.name)
-        if re.search("L1[BC]", path.name.upper() + text_of(root, "processingLevel")):
+        level, quantity = path.name.upper() + text_of(root, "processingLevel"), None
+        if re.search("L1[BC]", level):
             note_radiance(path, self.radiance_unit)
-        return image.as_product(decode, wavelengths=centres, fwhm=fwhm)
+        elif "L2A" in level:
+            quantity = REFLECTANCE
+        return image.as_product(decode, wavelengths=centres, fwhm=fwhm, quantity=quantity)
 
 
 def _is_image(path: Path) -> bool:

@@ -10,7 +10,7 @@ from hsijax.errors import UserError
 from hsijax.io.formats import hdf5
 from hsijax.io.formats.labelled_arrays import crs_of
 from hsijax.io.missions import hdf5_cubes as cubes
-from hsijax.io.missions.products import named, note_radiance, note_swath, product_scene
+from hsijax.io.missions.products import named, note_swath, product_scene, quantity_of
 from hsijax.io.reader import Reader
 
 logger = logging.getLogger(__name__)
@@ -34,8 +34,7 @@ def _scene(path: Path, file: Any) -> Scene:
             f"{path} holds neither reflectance nor radiance, like EMIT's masks, uncertainty and "
             "geometry. Give the EMIT_L2A_RFL or EMIT_L1B_RAD file."
         )
-    if kind == "radiance":
-        note_radiance(path, "uW/cm2/sr/nm")
+    quantity = quantity_of(path, kind == "radiance", "uW/cm2/sr/nm")
     dataset, place = hdf5.member(file, kind), {}
     if cubes.first_of(file, "location/glt_y", "location/glt_x"):
         tables = hdf5.member(file, "location/glt_y"), hdf5.member(file, "location/glt_x")
@@ -52,7 +51,9 @@ def _scene(path: Path, file: Any) -> Scene:
         logger.warning("%s does not say which bands are bad, so their filler is read.", path)
     bands = cubes.band_facts(path, shape[2], centres, fwhm, good, cubes.unit_of(centres))
     decode = cubes.cf_decoder(path, dataset)
-    return product_scene(path, shape, stored, decode, file.close, **bands, **place)
+    return product_scene(
+        path, shape, stored, decode, file.close, quantity=quantity, **bands, **place
+    )
 
 
 READER = Reader("EMIT", _locate, cubes.opener(_scene))

@@ -15,7 +15,7 @@ from hsijax.io.formats.envi import StoredWindow
 from hsijax.io.formats.envi_header import EnviHeader
 from hsijax.io.formats.envi_map import read_transform
 from hsijax.io.missions import hdf5_cubes as cubes
-from hsijax.io.missions.products import note_bad_bands, note_radiance, product_scene
+from hsijax.io.missions.products import note_bad_bands, product_scene, quantity_of
 from hsijax.io.reader import Reader
 from hsijax.io.stored_values import Decoder
 
@@ -43,8 +43,7 @@ def _scene(path: Path, file: Any) -> Scene:
         )
         fill = float(facts.get("Data_Ignore_Value", cubes.FILL))
         decode = Decoder(path, dataset.dtype.name, [1 / float(factor)], nodata=[fill])
-    if "/Radiance/" in name:
-        note_radiance(path, "uW/cm2/sr/nm")
+    quantity = quantity_of(path, "/Radiance/" in name, "uW/cm2/sr/nm")
     centres = hdf5.member(group, "Metadata/Spectral_Data/Wavelength")
     fwhm = hdf5.find(group, "Metadata/Spectral_Data/FWHM")
     bands = cubes.band_facts(path, shape[2], centres, fwhm)
@@ -56,7 +55,9 @@ def _scene(path: Path, file: Any) -> Scene:
         "crs": cubes.epsg(cubes.text(system, "EPSG Code")),
         "transform": read_transform(header),
     }
-    return product_scene(path, shape, stored, decode, file.close, **bands, **place)
+    return product_scene(
+        path, shape, stored, decode, file.close, quantity=quantity, **bands, **place
+    )
 
 
 def _two_parts(path: Path, group: Any, whole: StoredWindow) -> tuple[StoredWindow, Decoder]:

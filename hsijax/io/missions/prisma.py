@@ -13,7 +13,7 @@ from hsijax.io.documents import unusable
 from hsijax.io.formats import hdf5
 from hsijax.io.formats.envi import StoredWindow
 from hsijax.io.missions import hdf5_cubes as cubes
-from hsijax.io.missions.products import note_radiance, note_swath, product_scene
+from hsijax.io.missions.products import note_swath, product_scene, quantity_of
 from hsijax.io.reader import Reader
 from hsijax.io.stored_values import Decoder
 
@@ -66,8 +66,7 @@ def _scene(path: Path, file: Any) -> Scene:
         raise unusable(path, "its VNIR and SWIR cubes differ in size")
     centres, fwhm, flags, scales, offsets = np.hstack([vnir.table, swir.table])
     logger.info("%s: bands are rising VNIR, then rising SWIR, less those that are off.", path)
-    if level in ("L1", "L2B"):
-        note_radiance(path, "W/m2/sr/um")
+    quantity = quantity_of(path, level in ("L1", "L2B"), "W/m2/sr/um")
 
     def stored(rows: slice, columns: slice) -> Shaped[np.ndarray, "rows columns bands"]:
         return np.dstack([part.stored(rows, columns)[..., part.order] for part in (vnir, swir)])
@@ -78,6 +77,7 @@ def _scene(path: Path, file: Any) -> Scene:
         stored,
         Decoder(path, vnir.dtype.name, list(scales), list(offsets)),
         file.close,
+        quantity=quantity,
         **cubes.band_facts(path, len(centres), centres, fwhm, None if flags.all() else flags),
         **_place(path, file, level),
     )

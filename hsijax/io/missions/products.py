@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Shaped
 from rasterio.enums import MaskFlags
 from rasterio.windows import Window
 
-from hsijax.cube import Scene
+from hsijax.cube import REFLECTANCE, Scene
 from hsijax.io.band_metadata import band_ranges
 from hsijax.io.formats import envi, gdal, hdf5
 from hsijax.io.formats.envi import StoredWindow
@@ -66,6 +66,13 @@ def product_scene(
 
 def note_radiance(path: Path, unit: str) -> None:
     logger.info("%s: values are radiance in %s, not reflectance.", path, unit)
+
+
+def quantity_of(path: Path, is_radiance: bool, unit: str) -> str | None:
+    """That of a product which holds reflectance, or else radiance in this unit."""
+    if is_radiance:
+        note_radiance(path, unit)
+    return None if is_radiance else REFLECTANCE
 
 
 def note_swath(path: Path) -> None:

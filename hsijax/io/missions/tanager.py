@@ -10,7 +10,7 @@ from jaxtyping import Shaped
 from hsijax.cube import Scene
 from hsijax.io.formats import hdf5
 from hsijax.io.missions import hdf5_cubes as cubes
-from hsijax.io.missions.products import note_radiance, note_swath, product_scene
+from hsijax.io.missions.products import note_swath, product_scene, quantity_of
 from hsijax.io.reader import Reader
 
 _CUBES = [
@@ -36,15 +36,16 @@ def _scene(path: Path, file: Any) -> Scene:
             window[missing[rows, columns] != 0] = 0
         return window
 
-    if name.endswith("radiance"):
-        note_radiance(path, "W/m2/sr/um")
+    quantity = quantity_of(path, name.endswith("radiance"), "W/m2/sr/um")
     if "/SWATHS/" in name:
         note_swath(path)
     place = _place(file, shape) if "/GRIDS/" in name else {}
     lists = (dataset.attrs.get(key) for key in ("wavelengths", "fwhm", "good_wavelengths"))
     bands = cubes.band_facts(path, shape[2], *lists)
     decode = cubes.cf_decoder(path, dataset)
-    return product_scene(path, shape, stored, decode, file.close, **bands, **place)
+    return product_scene(
+        path, shape, stored, decode, file.close, quantity=quantity, **bands, **place
+    )
 
 
 def _place(file: Any, shape: tuple[int, int, int]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hsijax.cube import Scene
+from hsijax.cube import REFLECTANCE, Scene
 from hsijax.errors import UserError
 from hsijax.io.band_metadata import Spectrum, to_nanometres
 from hsijax.io.documents import interpreting, mentions
@@ -98,11 +98,13 @@ def _open(path: Path, options: ReadOptions) -> Scene:
         decode, dtype = image.decode, np.dtype(image.decode.dtype)
         if not decode.nodata and dtype.itemsize > 1:
             decode = dataclasses.replace(decode, nodata=[65535 if dtype.kind == "u" else -9999])
+        quantity = image.scene.quantity
         if image.is_scaled or options.scale is not None:
             pass
         elif dtype.kind != "f" and dtype.itemsize > 1:
             logger.info("%s: integers are taken as Level 2A, reflectance times 10,000.", path)
             decode = dataclasses.replace(decode, scales=[1e-4], offsets=[0.0])
+            quantity = REFLECTANCE
         elif dtype.kind != "f":
             logger.warning("%s has 8 bits, and so no known scale. Give %s.", path, flag("scale"))
         elif "_l2a" not in path.name.lower() and (
@@ -110,7 +112,7 @@ def _open(path: Path, options: ReadOptions) -> Scene:
         ):
             logger.info("%s: floats are taken as Level 1B.", path)
             note_radiance(path, "W/m2/sr/um")
-        scene = image.as_product(decode, wavelengths=centres, fwhm=fwhm)
+        scene = image.as_product(decode, wavelengths=centres, fwhm=fwhm, quantity=quantity)
         on_failure.pop_all()
     return scene
 

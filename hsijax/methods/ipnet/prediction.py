@@ -48,7 +48,11 @@ def plan_with_verdict(
     outputs = {MAIN: dataclasses.replace(header, encoding=Encoding())}
     if config.output.filled:
         outputs["filled"] = dataclasses.replace(
-            header, encoding=Encoding("uint8", nodata=None), curves=None, good_bands=None
+            header,
+            encoding=Encoding("uint8", nodata=None),
+            curves=None,
+            good_bands=None,
+            quantity=None,
         )
     prepare = functools.partial(repair.draft, survey, kind.encoder(survey))
     guide = repair.guide(scene, survey)
