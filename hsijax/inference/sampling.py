@@ -48,7 +48,8 @@ def to_memory(samples: Samples, config: ConfigDict) -> Iterator[dict[str, Cube]]
 
 def to_files(samples: Samples, config: ConfigDict, folder: Path, overwrite: bool) -> None:
     """Each sample under its name, with its other outputs beside it. Checks all names first."""
-    if folder.is_file() or (folder.suffix and not folder.is_dir()):
+    is_store = folder.suffix.lower() == ".zarr"
+    if folder.is_file() or is_store or (folder.suffix and not folder.is_dir()):
         raise UserError(f"{folder} names a file, and samples go into a folder. Change --output.")
     drawn = to_memory(samples, config)
     paths = [folder / f"{name}.{config.output.extension.lstrip('.')}" for name in samples.names]

@@ -14,9 +14,11 @@ from affine import Affine
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.crs import CRS
 
+from hsijax import config as configs
 from hsijax import io
 from hsijax.cube import REFLECTANCE, Cube, Header
 from hsijax.errors import UserError
+from hsijax.inference import sampling
 from hsijax.io.formats.chunks import chunks_for
 from hsijax.io.sentinel2.platforms import platform_of
 from hsijax.io.sentinel2.stacks import as_sentinel2
@@ -126,6 +128,18 @@ def test_side_outputs_have_named_bands_and_are_not_scenes(tmp_path, name):
     back = io.read(side)
     assert (back.band_names, back.wavelengths, back.quantity) == (given.band_names, None, None)
     assert io.find_scenes(tmp_path) == [tmp_path / name]
+
+
+def test_samples_are_written_as_stores_and_never_into_one(tmp_path):
+    given, config = cube(), configs.load("ubf", {"output.extension": ".zarr"})
+    outputs = {"cube": Header((5, 7, 4), **given.metadata()), "abundances": Header((5, 7, 4))}
+    arrays = itertools.repeat(dict.fromkeys(outputs, given.data), 1)
+    samples = sampling.Samples(["first"], outputs, arrays, {})
+    sampling.to_files(samples, config, tmp_path, overwrite=False)
+    assert_array_equal(io.read(tmp_path / "first.zarr").data, given.data[..., RISING])
+    assert_array_equal(io.read(tmp_path / "first.abundances.zarr").data, given.data)
+    with pytest.raises(UserError, match="samples go into a folder"):
+        sampling.to_files(samples, config, tmp_path / "first.zarr", overwrite=True)
 
 
 @both

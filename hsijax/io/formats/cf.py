@@ -84,7 +84,7 @@ def _along_bands(header: Header) -> dict[str, Coordinate]:
     else:
         centres = np.asarray(header.wavelengths, float)
         distinct = _strictly_rising(centres)
-        about = {"standard_name": "radiation_wavelength", "units": "nm"}
+        about = {"standard_name": "radiation_wavelength", "long_name": "wavelength", "units": "nm"}
         found["wavelength"] = Coordinate(axis, distinct, about)
         if not np.array_equal(distinct, centres):
             about = {"long_name": "wavelength before equal ones were moved apart", "units": "nm"}
