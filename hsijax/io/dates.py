@@ -32,15 +32,26 @@ def choose(name: str | Path, dates: Sequence[str | None], options: ReadOptions) 
     if not known:
         options.refuse(name, "date", because="it names no dates")
         return None
-    wanted = re.sub(r"\D", "", options.date or "")
-    matches = [date for date in known if re.sub(r"\D", "", date).startswith(wanted)]
-    if len(matches) == 1:
-        if len(known) > 1:
-            logger.info("%s: reading %s, of its %d dates.", name, matches[0], len(known))
-        return matches[0]
-    listed = matches or known
+    if len(found := [date for date in known if matches(date, options.date)]) != 1:
+        raise refusal(name, known, options)
+    if len(known) > 1:
+        logger.info("%s: reading %s, of its %d dates.", name, found[0], len(known))
+    return found[0]
+
+
+def matches(date: str | None, wanted: str | None) -> bool:
+    """Whether a date starts with the wanted digits."""
+    return re.sub(r"\D", "", date or "").startswith(re.sub(r"\D", "", wanted or ""))
+
+
+def refusal(name: str | Path, dates: Sequence[str | None], options: ReadOptions) -> UserError:
+    """The error for an option that matches none of these dates, or several."""
+    if not (known := sorted({date for date in dates if date})):
+        options.refuse(name, "date", because="it names no dates")
+    found = [date for date in known if matches(date, options.date)]
+    listed = found or known
     more = f", and {len(listed) - _LISTED} more to {listed[-1]}" if len(listed) > _LISTED else ""
-    cause = f"holds {len(matches)} dates" if matches else f"has nothing of {options.date}"
-    raise UserError(
+    cause = f"holds {len(found)} dates" if found else f"has nothing of {options.date}"
+    return UserError(
         f"{name} {cause}. Choose with {flag('date')} from: {', '.join(listed[:_LISTED])}{more}."
     )

@@ -1,6 +1,7 @@
 """What a file holds, and what was assumed in reading it."""
 
 import contextlib
+import dataclasses
 import logging
 import math
 import re
@@ -11,9 +12,11 @@ import numpy as np
 
 from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
+from hsijax.io import links
 from hsijax.io.band_metadata import band_ranges
 from hsijax.io.limits import check_memory
 from hsijax.io.options import NO_OPTIONS, ReadOptions
+from hsijax.io.parts import Part
 from hsijax.io.reading import kind_of, open_scene
 from hsijax.io.sentinel2.names import band_name
 from hsijax.io.sentinel2.platforms import platform_of
@@ -28,18 +31,22 @@ _VALUES_PER_WINDOW = 2**22
 def describe(path: str | Path, options: ReadOptions = NO_OPTIONS) -> str:
     """A report for people. It reads every pixel, so it refuses whatever `read` would.
 
-    The refusal of a library or a table says what it holds.
+    Of a remote image it reads the middle. The refusal of a library or a table says what it holds.
     """
     try:
         return _image(path, options)
     except UserError as error:
-        if contents := _other_contents(Path(path), options):
+        if not links.is_url(path) and (contents := _other_contents(Path(path), options)):
             raise UserError(f"{error}\n{contents}") from error
         raise
 
 
 def _image(path: str | Path, options: ReadOptions) -> str:
-    with _notes() as notes, open_scene(path, options) as scene:
+    def middle(scene: Scene) -> tuple[range, range]:
+        rows, columns, _ = scene.shape
+        return range(rows // 2, rows // 2 + 1), range(columns // 2, columns // 2 + 1)
+
+    with _notes() as notes, open_scene(path, dataclasses.replace(options, area=middle)) as scene:
         facts = {"read as": kind_of(path, options)} | _facts(scene) | _values(scene)
         if not platform_of(scene) and _may_be_sentinel2(scene):
             own = len(notes)
@@ -122,14 +129,15 @@ def _notes() -> Iterator[list[str]]:
 
 
 def _facts(scene: Scene) -> dict[str, str]:
-    rows, columns, bands = scene.shape
+    whole = scene.whole if isinstance(scene, Part) else scene
+    (rows, columns, _), bands = whole.shape, scene.shape[2]
     encoding = scene.encoding or Encoding()
     units = f"{encoding.dtype}, as stored"
     if (encoding.scale, encoding.offset) != (1, 0):
         units = f"{encoding.dtype} x {encoding.scale:g} {encoding.offset:+g}"
     if platform := platform_of(scene):
         units = f"Sentinel-{platform} reflectance, from {units}"
-    transform = scene.transform and ", ".join(f"{value:.10g}" for value in scene.transform[:6])
+    transform = whole.transform and ", ".join(f"{value:.10g}" for value in whole.transform[:6])
     return {
         "size": f"{rows} rows x {columns} columns",
         "bands": _named(bands, scene.band_names),
@@ -157,6 +165,8 @@ def _values(scene: Scene) -> dict[str, str]:
     rows, columns, bands = scene.shape
     side = math.isqrt(_VALUES_PER_WINDOW // bands)
     part = ""
+    if isinstance(scene, Part) and scene.whole.shape[:2] != (rows, columns):
+        part = f" (only {rows} x {columns} pixels around the middle were fetched)"
     try:
         check_memory(scene.name, scene.shape)
     except UserError:

@@ -29,10 +29,14 @@ def parse_xml(name: str | Path, raw: bytes, limit: int = MAX_XML_BYTES) -> Eleme
     return root
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, limit: int = MAX_XML_BYTES) -> dict[str, Any]:
+    return parse_json(path, _read(path, limit), limit)
+
+
+def parse_json(name: str | Path, raw: bytes, limit: int) -> dict[str, Any]:
     """A JSON object."""
-    text = _text(path, _read(path, MAX_XML_BYTES), MAX_XML_BYTES)
-    with interpreting(path):
+    text = _text(name, raw, limit)
+    with interpreting(name):
         return {**json.loads(text)}
 
 

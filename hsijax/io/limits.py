@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hsijax.errors import UserError
 
-MAX_TEXT_BYTES = 64 * 2**20  # headers and tables
+MAX_TEXT_BYTES = 64 * 2**20  # headers, tables and STAC documents
 MAX_TEXT_LINES = 500_000
 MAX_XML_BYTES = 8 * 2**20  # and JSON
 MAX_SIDE = 1_000_000

@@ -10,7 +10,7 @@ import numpy as np
 
 from hsijax.cube import Cube, Scene
 from hsijax.errors import UserError
-from hsijax.io import links, missions
+from hsijax.io import links, missions, remote
 from hsijax.io.formats import dataset, envi, gdal, matlab, netcdf, npy, vrt, zarr
 from hsijax.io.limits import check_memory
 from hsijax.io.options import NO_OPTIONS, SENTINEL2_OPTIONS, ReadOptions, flag
@@ -60,7 +60,7 @@ _SIDE_OUTPUTS = (".quicklook", ".uncertainty", ".abundances", ".filled", ".mask"
 
 
 def read(path: str | Path, **options: Any) -> Cube:
-    """A whole image, in any format. The keywords are the fields of `ReadOptions`."""
+    """A whole image, from a file or a URL. The keywords are the fields of `ReadOptions`."""
     with open_scene(path, ReadOptions.from_keywords(options)) as scene:
         check_memory(scene.name, scene.shape)
         return scene.load()
@@ -72,17 +72,17 @@ def open_scene(path: str | Path, options: ReadOptions = NO_OPTIONS) -> Scene:
     A Sentinel-2 product or band folder comes as its bands in reflectance, and so does a
     stack that is given an option that only Sentinel-2 has. Anything else comes as stored.
     """
-    return _open(Path(path).expanduser(), options, _declares_sentinel2(options))
+    return _open(links.source(path), options, _declares_sentinel2(options))
 
 
 def open_sentinel2(path: str | Path, options: ReadOptions = NO_OPTIONS) -> Scene:
     """A product, a stack, or band files or any one of them, as Sentinel-2 reflectance."""
-    return _open(Path(path).expanduser(), options, sentinel2=True)
+    return _open(links.source(path), options, sentinel2=True)
 
 
 def with_options(scene: Scene, options: ReadOptions) -> Scene:
     """A scene in memory, with the options applied as they are to a file."""
-    options.refuse(scene.name, "variable", "date", because="it is already read")
+    options.refuse(scene.name, "variable", "date", "item", because="it is already read")
     if platform_of(scene):  # Its bands were named, scaled and masked when it was read.
         unused = "bands", "mask_clouds", "wavelengths"
         options.refuse(scene.name, *unused, because="it is already read")
@@ -92,14 +92,14 @@ def with_options(scene: Scene, options: ReadOptions) -> Scene:
 
 def kind_of(path: str | Path, options: ReadOptions = NO_OPTIONS) -> str:
     """The product or format that `open_scene` takes a path for."""
-    path = Path(path).expanduser()
-    if dataset.dataset_of(path):
+    path = links.source(path)
+    if isinstance(path, Path) and dataset.dataset_of(path):
         return "a scene of a prepared dataset"
     return _choose(path, _declares_sentinel2(options))[0].name
 
 
 def is_scene(path: str | Path) -> bool:
-    """Whether `path` is one image by its name and layout, and not a folder of them."""
+    """Whether `path` is one image by its name and layout, and not a folder of them. A URL is."""
     return links.is_url(path) or locate(Path(path).expanduser()) is not None
 
 
@@ -143,8 +143,10 @@ def locate(path: Path, whole: bool = False) -> tuple[Reader, Path] | None:
     return None
 
 
-def _choose(path: Path, sentinel2: bool) -> tuple[Reader, Path]:
+def _choose(path: links.Place, sentinel2: bool) -> tuple[Reader, links.Place]:
     """As `locate`, or why there is none."""
+    if isinstance(path, str):
+        return gdal.URL_READER if remote.is_image(path) else stac.READER, path
     if found := locate(existing(path), whole=sentinel2):
         return found
     if path.is_dir():
@@ -170,20 +172,25 @@ def _choose(path: Path, sentinel2: bool) -> tuple[Reader, Path]:
     )
 
 
-def _open(path: Path, options: ReadOptions, sentinel2: bool) -> Scene:
-    if folder := dataset.dataset_of(path):
+def _open(path: links.Place, options: ReadOptions, sentinel2: bool) -> Scene:
+    name, no_items = links.shown(path), "it is not a STAC item or a collection of them"
+    if isinstance(path, Path) and (folder := dataset.dataset_of(path)):
+        options.refuse(name, "item", because=no_items)
         return _interpret(*dataset.open_member(folder, path, options), sentinel2)
     reader, image = _choose(path, sentinel2)
     if "variable" not in reader.takes:
-        options.refuse(path, "variable", because="only MATLAB, .npz, NetCDF and Zarr have them")
+        options.refuse(name, "variable", because="only MATLAB, .npz, NetCDF and Zarr have them")
     if "date" not in reader.takes and not sentinel2:
-        options.refuse(path, "date", because="it holds one date")
-    with contextlib.ExitStack() as on_failure:
-        scene = on_failure.enter_context(reader.open(image, options))
+        options.refuse(name, "date", because="it holds one date")
+    if "item" not in reader.takes:
+        options.refuse(name, "item", because=no_items)
+    with remote.fetching(), contextlib.ExitStack() as on_failure:
+        scene = remote.part(on_failure.enter_context(reader.open(image, options)), options)
         if "date" in reader.takes:
             options = dataclasses.replace(options, date=None)
         if not (reader.band_files and platform_of(scene)):
             scene = _interpret(scene, options, sentinel2)
+        scene = remote.attach(scene)
         on_failure.pop_all()
     return scene
 

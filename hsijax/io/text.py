@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hsijax.errors import UserError
 from hsijax.io.limits import MAX_TEXT_BYTES, MAX_TEXT_LINES, size_text
+from hsijax.io.web import shown
 
 logger = logging.getLogger(__name__)
 
@@ -16,6 +17,11 @@ TABLES = (".csv", ".tsv", ".txt", ".spc")
 def existing(path: str | Path) -> Path:
     """The path of something that exists."""
     path = Path(path).expanduser()
+    if re.match(r"[a-z][a-z\d+]+:/", str(path), re.IGNORECASE) and not path.exists():
+        raise UserError(
+            f"{shown(path).replace(':/', '://', 1)} is not a local path. Only a scene to read or "
+            "convert may be a URL, given as text that starts with https:// or http://."
+        )
     try:
         path.stat()
         if path.is_file():

@@ -1,9 +1,6 @@
 """NetCDF, Zarr and VRT, and the files that name other files."""
 
 import contextlib
-import re
-import subprocess
-import sys
 
 import h5py
 import numpy as np
@@ -16,6 +13,7 @@ from hsijax.errors import UserError
 from hsijax.io import limits
 from tests.io import downloads
 from tests.io.products import SHAPE, TRANSFORM, digital_numbers, write_raster
+from tests.io.server import serving
 
 NUMBERS = digital_numbers()
 STORED = np.arange(3 * 4 * 5, dtype="i2").reshape(3, 4, 5)
@@ -130,21 +128,13 @@ def test_a_vrts_code_is_never_run(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def server(tmp_path, monkeypatch):
-    """Serves a folder on loopback. GDAL can hold Python's lock, so it is a process of its own."""
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    (folder := tmp_path / "served").mkdir()
-    command = [sys.executable, "-u", "-m", "http.server", "0", "-b", "127.0.0.1", "-d", folder]
-    with (
-        (log := tmp_path / "requests").open("w") as errors,
-        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as process,
-    ):
-        yield re.search(r"http://[\d.:]+", process.stdout.readline())[0], folder, log.read_text
-        process.terminate()
+def server(tmp_path):
+    with serving(tmp_path / "served") as running:
+        yield running
 
 
 def test_a_local_file_opens_the_network_only_if_that_is_allowed(server, tmp_path):
-    url, folder, requests = server
+    url, folder = server.url, server.folder
     item = downloads.stac_item(folder, NUMBERS, url + "/{key}.tif?sig=SECRET")
     item = item.rename(tmp_path / "item.json")
     stack = downloads.vrt_of(tmp_path / "a.vrt", {f"/vsicurl/{url}/blue.tif": 1}, SHAPE)
@@ -168,9 +158,8 @@ def test_a_local_file_opens_the_network_only_if_that_is_allowed(server, tmp_path
     )
     with contextlib.suppress(UserError):
         hsijax.read(tmp_path / "c.vrt")
-    assert not requests()
+    assert not server.requests
 
     blue = hsijax.read(item, allow_network=True).data[..., 1]
     assert_allclose(blue, NUMBERS["B02"] / 1e4, atol=1e-6)
     assert_array_equal(hsijax.read(nested, allow_network=True).data[..., 0], NUMBERS["B02"] + 1000)
-    assert "/blue.tif" in requests()

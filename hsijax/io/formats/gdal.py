@@ -21,10 +21,11 @@ from rasterio.windows import Window
 
 from hsijax.cube import REFLECTANCE, Scene
 from hsijax.errors import UserError
-from hsijax.io import links
+from hsijax.io import links, remote
 from hsijax.io.band_metadata import Spectrum, from_bad_band_list, from_band_names, to_nanometres
 from hsijax.io.limits import check_memory, check_shape
 from hsijax.io.reader import Reader, by_suffix
+from hsijax.io.remote import TIFF_SIGNATURES
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG, tagged_curves
 from hsijax.io.stored_values import Decoder
 
@@ -46,12 +47,10 @@ _STRICT = {
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": False,
     "GDAL_VRT_ENABLE_PYTHON": "NO",
 }
-_OFFLINE = {"CPL_VSIL_CURL_ALLOWED_FILENAME": "none"}
-_ONLINE = {"GDAL_HTTP_TIMEOUT": 60, "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
+_OFFLINE = {"CPL_VSIL_CURL_ALLOWED_FILENAME": "none"}  # `remote` fetches, and GDAL never does.
 
 QUANTITY_TAG = "quantity"
 
-TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _TIFF_OR_ERDAS = (*TIFF_SIGNATURES, b"EHFA_HEADER_TAG\0")
 
 _MIN_CACHE, _MAX_CACHE = 32 * 2**20, 320 * 2**20
@@ -88,12 +87,14 @@ def open_quietly(path: str | Path, mode: str = "r", **keywords: Any) -> Any:
 def reading(name: str | Path, online: bool = False) -> Iterator[None]:
     """Turns GDAL's failures into a `UserError`."""
     try:
-        with rasterio.Env(**_STRICT, **(_ONLINE if online else _OFFLINE)):
+        with rasterio.Env(**_STRICT, **_OFFLINE, **(remote.GDAL_OPTIONS if online else {})):
             yield
     except (RasterioError, rasterio.errors.CRSError, UnicodeDecodeError) as error:
         cause = links.shown(error.__cause__ or error)
         if online:
-            raise UserError(f"{name} cannot be fetched ({cause}). Check its address.") from None
+            raise UserError(
+                f"{name} is damaged on its server ({cause}). Use another copy."
+            ) from None
         raise UserError(
             f"{name} is damaged, cut short, or not what its extension says ({cause}). "
             "Copy or download it again."
@@ -102,20 +103,21 @@ def reading(name: str | Path, online: bool = False) -> Iterator[None]:
 
 def open_dataset(path: links.Place) -> DatasetReader:
     """A raster within the limits."""
-    name = links.shown(path)
-    if (driver := DRIVERS.get(Path(name).suffix.lower())) is None:
+    name, online = links.shown(path), links.is_remote(path)
+    driver = remote.driver_of(str(path)) if online else DRIVERS.get(Path(name).suffix.lower())
+    if driver is None:
         raise UserError(f"{name} is read in place only as GeoTIFF or JPEG 2000. Make a local copy.")
     upright = {"APPLY_ORIENTATION": "YES"} if driver == "JPEG" else {}
     if isinstance(path, Path):
         check_sidecars(path)
         if driver == "JP2OpenJPEG":
             _check_tail(path)
-    with reading(name, links.is_remote(path)), contextlib.ExitStack() as on_failure:
+    with reading(name, online), contextlib.ExitStack() as on_failure:
         dataset = on_failure.enter_context(open_quietly(path, driver=driver, **upright))
         for key, file in dataset.tags(ns="OVERVIEWS").items():
             if key.upper() == "OVERVIEW_FILE":
                 beside = file.removeprefix(":::BASE:::")
-                if not links.is_local(beside):
+                if online or not links.is_local(beside):
                     raise UserError(
                         f"{name} names overviews elsewhere. Copy it with gdal_translate."
                     )
@@ -167,24 +169,24 @@ def transform_of(dataset: DatasetReader) -> Affine | None:
     return None if dataset.transform.is_identity else dataset.transform
 
 
-def open_raster(path: Path) -> Scene:
+def open_raster(path: links.Place) -> Scene:
     """A raster with its own scale, offset, no-data value and mask applied."""
     with contextlib.ExitStack() as on_failure:
         dataset = open_dataset(path)
         on_failure.callback(dataset.close)
-        scene = as_scene(path, dataset)
+        scene = as_scene(links.shown(path), dataset, links.is_remote(path))
         on_failure.pop_all()
     return scene
 
 
-def as_scene(path: Path, dataset: DatasetReader, online: bool = False) -> Scene:
+def as_scene(path: str | Path, dataset: DatasetReader, online: bool = False) -> Scene:
     check_shape(path, (dataset.height, dataset.width, dataset.count))
     with reading(path, online):
         bound_cache([dataset])
         return _scene(path, dataset, online)
 
 
-def _scene(path: Path, dataset: DatasetReader, online: bool) -> Scene:
+def _scene(path: str | Path, dataset: DatasetReader, online: bool) -> Scene:
     flags = dataset.mask_flag_enums[0]
     count = dataset.count
     if MaskFlags.alpha in flags:
@@ -242,7 +244,7 @@ def _palette(dataset: DatasetReader) -> Float[np.ndarray, "entries 3"] | None:
     return colours
 
 
-def _bands(path: Path, dataset: DatasetReader, descriptions: list[str]) -> dict[str, Any]:
+def _bands(path: str | Path, dataset: DatasetReader, descriptions: list[str]) -> dict[str, Any]:
     """Centres and widths from the band tags, else the IMAGERY domain, else the descriptions."""
 
     def tags(band: int, domain: str | None = None) -> dict[str, str]:
@@ -281,3 +283,5 @@ READERS = tuple(
         "picture": (".png", ".jpg", ".jpeg"),
     }.items()
 )
+
+URL_READER = Reader("remote image", lambda _: None, lambda url, _: open_raster(remote.image(url)))

@@ -16,8 +16,9 @@ from rasterio.windows import Window
 
 from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
-from hsijax.io import links
+from hsijax.io import links, remote
 from hsijax.io.formats import envi, gdal
+from hsijax.io.options import NO_OPTIONS, ReadOptions
 from hsijax.io.sentinel2.masks import blank_zero_pixels, is_scl_cloud, special_numbers
 from hsijax.io.sentinel2.names import CLOUDS
 from hsijax.io.sentinel2.radiometry import is_reflectance
@@ -119,9 +120,13 @@ def stack(
     )
 
 
-def hold_reflectance(name: str, planes: Mapping[str, Plane]) -> bool:
+def hold_reflectance(
+    name: str, planes: Mapping[str, Plane], options: ReadOptions = NO_OPTIONS
+) -> bool:
     """Whether files were saved again as floats, to which a product's scale no longer applies."""
-    if "float" not in planes["B02"].encoding.dtype or not is_reflectance(stack(name, planes)):
+    if "float" not in planes["B02"].encoding.dtype:
+        return False
+    if not is_reflectance(remote.part(stack(name, planes), options)):
         return False
     logger.info("%s: its floats are reflectance already, so no scale or offset is applied.", name)
     return True

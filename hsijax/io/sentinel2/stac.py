@@ -4,52 +4,55 @@ import contextlib
 import dataclasses
 import functools
 import logging
+import re
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from hsijax.cube import Scene
 from hsijax.errors import UserError
-from hsijax.io import dates, documents, links
+from hsijax.io import dates, documents, links, remote
 from hsijax.io.limits import MAX_XML_BYTES
 from hsijax.io.options import ReadOptions, flag
 from hsijax.io.reader import Reader
-from hsijax.io.sentinel2 import bundles, hls, planes, platforms, radiometry, safe
+from hsijax.io.sentinel2 import bundles, hls, planes, platforms, radiometry, safe, stac_items
 from hsijax.io.sentinel2.band_files import match_bands
 from hsijax.io.sentinel2.names import CLOUDS, band_name
+from hsijax.io.sentinel2.stac_items import Json
 from hsijax.sensors.sentinel2 import REQUIRED
 
 logger = logging.getLogger(__name__)
 
-Json = dict[str, Any]
 
-
-def open_item(path: Path, options: ReadOptions) -> Scene:
-    """Copies of its images that lie beside it come before those that it names on the network."""
-    name = str(path)
-    with documents.interpreting(path):
-        item, is_alone = _item(path, options)
+def open_item(path: links.Place, options: ReadOptions) -> Scene:
+    """Copies of its images that lie beside a local item come before those on the network."""
+    document = stac_items.load(path)
+    name, is_alone = document.name, len(document.items) == 1
+    with documents.interpreting(name):
+        item = document.only(options)
         options, facts = dataclasses.replace(options, date=None), item["properties"]
         level = (item.get("id"), item.get("collection"), facts.get("s2:product_type"))
         if any(mark in str(level).upper() for mark in ("L1C", "MSI1C")):
             platforms.check_l1c(name, options)
         assets = _assets(name, item, options)
         day = str(facts.get("datetime"))[:10] if is_alone else None
-        places = _places(path, assets, day, options)
+        places = _places(document.base, assets, day, options)
         stated = {band: _scaling(asset) for band, asset in assets.items() if band != CLOUDS}
-    if "scale" not in stated["B02"] and is_alone:
+    is_remote = links.is_remote(places["B02"])
+    if isinstance(path, Path) and "scale" not in stated["B02"] and is_alone and not is_remote:
         for reader in (safe.READER, hls.READER):  # which know more than such an item
             if reader.locate(path.parent):
                 return reader.open(path.parent, options)
 
     with planes.opened(places) as tagged:
-        if planes.hold_reflectance(name, tagged):
+        if is_remote and "scale" not in stated["B02"] and tagged["B02"].encoding.scale == 1:
+            stated = {band: own | _by_baseline(facts) for band, own in stated.items()}
+        if planes.hold_reflectance(name, tagged, options):
             stated = {band: {} for band in stated}
 
         def scene(offset: float | None) -> Scene:
             """With one offset in place of the item's, unless it is None."""
             given = {} if offset is None else {"offset": offset}
             bands = {b: p.stating(**stated.get(b, {}) | given) for b, p in tagged.items()}
-            return planes.stack(name, bands)
+            return remote.part(planes.stack(name, bands), options)
 
         result = scene(None)
         if stated["B02"].get("offset"):
@@ -76,31 +79,13 @@ def open_item(path: Path, options: ReadOptions) -> Scene:
 
 def item_ids(source: str | Path, options: ReadOptions) -> list[str]:
     """The items of a collection that the options select. Anything else has none."""
-    path = links.source(source)
-    if isinstance(path, str) or not _is_item(path):
+    place = links.source(source)
+    if remote.is_image(place) if isinstance(place, str) else not _is_item(place):
         return []
-    with documents.interpreting(path):
-        return [
-            str(item["id"])
-            for item in documents.read_json(path).get("features", [])
-            if options.item in (None, item["id"])
-        ]
-
-
-def _item(path: Path, options: ReadOptions) -> tuple[Json, bool]:
-    """The item, or that of one date in a collection of them, and whether it is the only one."""
-    document = documents.read_json(path)
-    items = document.get("features", [document])
-    items = [item for item in items if options.item in (None, item.get("id"))]
-    if not items or not all("assets" in item for item in items):
-        raise UserError(f"{path} is not a STAC item. Give the JSON of one scene.")
-    when = [dates.date_in(str(item["properties"].get("datetime"))) for item in items]
-    date = dates.choose(path, when, options)
-    chosen = [item for item, own in zip(items, when, strict=True) if own == date]
-    if len(chosen) > 1:
-        names = ", ".join(str(item.get("id")) for item in chosen[:10])
-        raise UserError(f"{path} holds several items of one time: {names}. Save one of them alone.")
-    return chosen[0], len(items) == 1
+    document = stac_items.load(place)
+    with documents.interpreting(document.name):
+        items = document.selected(options) if document.is_collection else []
+        return [str(item["id"]) for item in items]
 
 
 def _assets(name: str, item: Json, options: ReadOptions) -> dict[str, Json]:
@@ -122,24 +107,33 @@ def _file_name(asset: Json) -> PurePosixPath:
     return PurePosixPath(PurePosixPath(asset["href"].partition("?")[0]).name)
 
 
+def _href(asset: Json) -> str:
+    """Its own, unless that is of a kind such as s3:// and it has an alternate on the web."""
+    others = (each.get("href") for each in (asset.get("alternate") or {}).values())
+    own = asset["href"]
+    return (
+        own if links.is_local(own) or links.is_url(own) else next(filter(links.is_url, others), own)
+    )
+
+
 def _places(
-    path: Path, assets: dict[str, Json], day: str | None, options: ReadOptions
+    path: links.Place, assets: dict[str, Json], day: str | None, options: ReadOptions
 ) -> dict[str, links.Place]:
-    """Where each band is. Given the item's `day`, files beside it stand in for its own."""
-    beside = bundles.bundle(path.parent).band_images() if day else []
+    """Where each band is. Given a local item's `day`, files beside it stand in for its own."""
+    folder = path.parent if isinstance(path, Path) else None
+    beside = bundles.bundle(folder).band_images() if folder and day else []
     beside = [file for file in beside if (dates.date_in(file.name) or str(day))[:10] == day]
     places: dict[str, links.Place] = {}
     for band in sorted(assets, key=lambda band: band not in REQUIRED):
-        href, copies = assets[band]["href"], [f for f in beside if band_name(f.stem) == band]
+        href, copies = _href(assets[band]), [f for f in beside if band_name(f.stem) == band]
         copies = [file for file in copies if file.name == _file_name(assets[band]).name] or copies
-        is_there = links.is_local(href) and (path.parent / href).is_file()
-        if len(copies) == 1 and not is_there:
+        if folder and len(copies) == 1 and not (links.is_local(href) and (folder / href).is_file()):
             logger.info("%s: %s is read from %s beside it.", path, band, copies[0])
-            places[band] = path.parent / copies[0]
+            places[band] = folder / copies[0]
             continue
         try:
             places[band] = links.follow(path, href, options)
-        except UserError as error:
+        except links.Missing as error:
             if band in (*REQUIRED, CLOUDS):
                 raise
             logger.warning("%s is left out: %s", band, error)
@@ -153,6 +147,12 @@ def _scaling(asset: Json) -> dict[str, float | None]:
     return {
         key: float(own[key]) for key in ("scale", "offset", "nodata") if own.get(key) is not None
     }
+
+
+def _by_baseline(facts: Json) -> dict[str, float | None]:
+    """The scale and offset of ESA's own numbers, which Planetary Computer's items leave out."""
+    baseline = re.fullmatch(r"0?(\d)\.\d+", str(facts.get("s2:processing_baseline")))
+    return {"scale": 1e-4, "offset": -0.1 if int(baseline[1]) >= 4 else 0.0} if baseline else {}
 
 
 def _is_item(path: Path) -> bool:
@@ -181,11 +181,17 @@ def _locate(path: Path) -> Path | None:
 
 def _local_files(path: Path) -> list[Path]:
     with contextlib.suppress(UserError), documents.interpreting(path):
-        hrefs = (asset["href"] for asset in documents.read_json(path)["assets"].values())
+        items = stac_items.load(path).items
+        hrefs = (asset["href"] for item in items for asset in item["assets"].values())
         return [path.parent / href for href in hrefs if links.is_local(href)]
     return []
 
 
 READER = Reader(
-    "Sentinel-2 as a STAC item", _locate, open_item, ("date",), band_files=True, parts=_local_files
+    "Sentinel-2 as a STAC item",
+    _locate,
+    open_item,
+    ("date", "item"),
+    band_files=True,
+    parts=_local_files,
 )
