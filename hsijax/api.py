@@ -7,7 +7,7 @@ import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 from ml_collections import ConfigDict
 
@@ -15,11 +15,16 @@ from hsijax import config as configs
 from hsijax import io, methods
 from hsijax.cube import Cube, Scene
 from hsijax.errors import UserError
-from hsijax.inference import sampling, selection, streaming, weights
+from hsijax.inference import labelled, sampling, selection, streaming, weights
 from hsijax.inference.tiler import MAIN, Plan
 from hsijax.inference.weights import Weights
 from hsijax.io import links, parts
+from hsijax.io.xarrays.layout import is_xarray
+from hsijax.io.xarrays.series import Series
 from hsijax.training import workdir as workdirs
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
 
 log = logging.getLogger(__name__)
 
@@ -34,15 +39,30 @@ class Model:
     weights: Weights | None = dataclasses.field(repr=False)
     workdir: Path | None = None  # Keeps a per-scene fit.
 
-    def predict(self, cube: Cube) -> Cube:
-        """The method's result for one cube, in float32."""
+    @overload
+    def predict(self, cube: Cube) -> Cube: ...
+    @overload
+    def predict(self, cube: "DataArray | Dataset") -> "DataArray": ...
+    def predict(self, cube: Any) -> Any:
+        """The method's result in float32: a Cube for a Cube, and a DataArray for xarray's objects.
+
+        That has the dimensions time (if given), wavelength, y and x. For cos2a on Dask it is lazy.
+        """
+        if is_xarray(cube):
+            return self._predict_labelled(cube, side_outputs=False)[MAIN]
         return self.predict_all(cube)[MAIN]
 
-    def predict_all(self, cube: Cube) -> dict[str, Cube]:
+    @overload
+    def predict_all(self, cube: Cube) -> dict[str, Cube]: ...
+    @overload
+    def predict_all(self, cube: "DataArray | Dataset") -> "dict[str, DataArray]": ...
+    def predict_all(self, cube: Any) -> Any:
         """The result under "cube", with whatever else the config asks for, such as uncertainty."""
+        if is_xarray(cube):
+            return self._predict_labelled(cube, side_outputs=True)
         if not isinstance(cube, Cube):
             raise UserError(
-                f"predict takes a Cube, not {type(cube).__name__}. "
+                f"predict takes a Cube, a DataArray or a Dataset, not {type(cube).__name__}. "
                 "Use hsijax.read(path), or hsijax.Cube(array) with bands last."
             )
         scene = io.with_options(cube.as_scene(), io.ReadOptions(**self.config.input))
@@ -79,10 +99,20 @@ class Model:
             )
         weights.save(Path(path).expanduser(), self.weights)
 
-    def _plan(self, scene: Scene) -> tuple[Plan, Scene]:
+    def _predict_labelled(
+        self, array: "DataArray | Dataset", side_outputs: bool
+    ) -> "dict[str, DataArray]":
+        sentinel2 = getattr(self._method(), "open_scene", None) is io.open_sentinel2
+        series = Series(array, io.ReadOptions(**self.config.input), sentinel2)
+        return labelled.predict(series, self._plan, self.config, side_outputs)
+
+    def _method(self) -> methods.Prediction:
         if methods.generates(self.config):
             raise UserError(f"{self.config.method} takes no input. Use sample, not predict.")
-        method = methods.prediction(self.config.method)
+        return methods.prediction(self.config.method)
+
+    def _plan(self, scene: Scene) -> tuple[Plan, Scene]:
+        method = self._method()
         scene = method.interpret(self.config, scene)
         fitted = self.weights
         if fitted is None:
