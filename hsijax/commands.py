@@ -3,19 +3,18 @@
 import argparse
 import contextlib
 import logging
-import os
 from pathlib import Path
 
-import jax
 from ml_collections import ConfigDict
 
 from hsijax import config as configs
 from hsijax import io, methods
 from hsijax.api import Model, check_overrides
+from hsijax.batch import cluster, jobs, process, running
 from hsijax.data import folders
 from hsijax.errors import UserError
 from hsijax.inference import sampling, weights
-from hsijax.io.writing import check_outputs
+from hsijax.io import links
 from hsijax.training import hosts
 from hsijax.training import workdir as workdirs
 
@@ -33,6 +32,7 @@ _GENERATOR_FLAGS = _FLAGS | {"predict": (("weights", "output"), ())}
 
 
 def run(flags: argparse.Namespace) -> None:
+    flags.input = flags.input and links.source(flags.input)
     config = _config(flags)
     if methods.generates(config) and flags.mode == "predict" and flags.input:
         raise UserError(
@@ -46,7 +46,8 @@ def run(flags: argparse.Namespace) -> None:
         if name not in needed + optional and getattr(flags, name):
             raise UserError(f"--mode={flags.mode} does not use --{name}. Leave one of them out.")
     _check_hosts(flags)
-    _cache_compilations()
+    _check_batch(flags)
+    process.cache_compilations()
     modes = {"train": train, "eval": evaluate, "predict": predict}
     modes |= {"inspect": inspect, "prepare": prepare}
     modes[flags.mode](flags, config)
@@ -82,14 +83,14 @@ def evaluate(flags: argparse.Namespace, config: ConfigDict) -> None:
 def predict(flags: argparse.Namespace, config: ConfigDict) -> None:
     if methods.generates(config):
         return _generate(flags, config)
-    if not flags.input.exists():
-        raise UserError(f"{flags.input} does not exist. Check the path given as --input.")
-    jobs = _jobs(flags.input, flags.output, config.output.extension)
-    scenes, jobs = [scene for scene, _ in jobs], jobs[flags.host :: flags.hosts]
+    every = jobs.find(flags.input, flags.output, config)
+    if flags.skip_existing:
+        jobs.check_repeatable(flags.input, every)
+    share = every[flags.host :: flags.hosts]
     if flags.hosts > 1:
-        log.info("Host %d takes %d of the %d scenes.", flags.host, len(jobs), len(scenes))
-    inputs = [*scenes, *filter(None, [flags.weights])]
-    check_outputs([output for _, output in jobs], overwrite=flags.overwrite, inputs=inputs)
+        log.info("Host %d takes %d of the %d scenes.", flags.host, len(share), len(every))
+    inputs = [*dict.fromkeys(job.source for job in every), *filter(None, [flags.weights])]
+    left = jobs.to_do(share, inputs, overwrite=flags.overwrite, skip_existing=flags.skip_existing)
     trained = _weights(flags.weights, flags, config)
     with contextlib.ExitStack() as stack:
         if flags.workdir:
@@ -98,10 +99,15 @@ def predict(flags: argparse.Namespace, config: ConfigDict) -> None:
                     f"Nothing is fitted here, so --workdir has no use. To predict with the "
                     f"weights of a run, give --weights={flags.workdir} instead."
                 )
-            if len(jobs) > 1:
+            if len(share) > 1:
                 raise UserError("A --workdir keeps the fit of one scene. Leave it out.")
             stack.enter_context(workdirs.locked(flags.workdir, config))
-        _convert(Model(config, trained, flags.workdir), jobs, flags.overwrite)
+        model = Model(config, trained, flags.workdir)
+        if flags.scheduler:
+            outcomes = cluster.on_cluster(flags.scheduler, model, left)
+        else:
+            outcomes = running.here(model, left)
+        running.report(left, stack.enter_context(contextlib.closing(outcomes)))
 
 
 def inspect(flags: argparse.Namespace, config: ConfigDict) -> None:
@@ -109,6 +115,11 @@ def inspect(flags: argparse.Namespace, config: ConfigDict) -> None:
 
 
 def prepare(flags: argparse.Namespace, config: ConfigDict) -> None:
+    if links.is_url(flags.input):
+        raise UserError(
+            f"{links.shown(flags.input)} is on the network, and --mode=prepare takes local files. "
+            "Download the scenes, and give their folder as --input."
+        )
     folders.prepare(flags.input, flags.output, io.ReadOptions(**config.input), flags.overwrite)
 
 
@@ -135,44 +146,6 @@ def _generate(flags: argparse.Namespace, config: ConfigDict) -> None:
     samples = methods.generation(config.method).samples(config, trained)
     sampling.to_files(samples, config, flags.output, flags.overwrite)
     log.info("Wrote %d samples in %s.", len(samples.names), flags.output)
-
-
-def _jobs(source: Path, output: Path, extension: str) -> list[tuple[Path, Path]]:
-    """Each scene with its output. The scenes of a folder keep their names."""
-    alone = source.is_file() or io.is_scene(source)
-    if alone and not output.is_dir():
-        return [(source, output)]
-    scenes = [source] if alone else io.find_scenes(source)
-    if not scenes:
-        raise UserError(f"{source} is neither a scene nor a folder of scenes. Check --input.")
-    if output.is_file() or (output.suffix and not output.is_dir()):
-        if len(scenes) == 1:
-            return [(scenes[0], output)]
-        raise UserError(f"{source} is a folder of scenes, so --output must be a folder too.")
-    jobs: dict[Path, Path] = {}
-    for scene in scenes:
-        target = output / f"{scene.resolve().stem}.{extension.lstrip('.')}"
-        if jobs.setdefault(target, scene) != scene:
-            raise UserError(f"{jobs[target]} and {scene} would both become {target}. Rename one.")
-    return [(scene, target) for target, scene in jobs.items()]
-
-
-def _convert(model: Model, jobs: list[tuple[Path, Path]], overwrite: bool) -> None:
-    """One bad scene in a folder does not hold up the others."""
-    refused = []
-    for number, (source, output) in enumerate(jobs, 1):
-        if len(jobs) > 1:
-            log.info("Scene %d of %d: %s", number, len(jobs), source)
-        try:
-            model.convert(source, output, overwrite=overwrite)
-            log.info("Wrote %s.", output)
-        except UserError as error:
-            if len(jobs) == 1:
-                raise
-            log.warning("%s", error)
-            refused.append(source.name)
-    if refused:
-        raise UserError(f"{len(refused)} of {len(jobs)} scenes were refused: {', '.join(refused)}.")
 
 
 def _weights(
@@ -203,6 +176,24 @@ def _check_hosts(flags: argparse.Namespace) -> None:
         raise UserError(f"--coordinator={flags.coordinator}: give host 0's ADDRESS:PORT.")
 
 
+def _check_batch(flags: argparse.Namespace) -> None:
+    given = {"--scheduler": flags.scheduler is not None, "--skip-existing": flags.skip_existing}
+    for flag in given:
+        if given[flag] and not (flags.mode == "predict" and flags.input):
+            raise UserError(f"{flag} is only for predicting an --input. Leave it out.")
+    if flags.skip_existing and flags.overwrite:
+        raise UserError("--skip-existing keeps outputs, and --overwrite replaces them. Give one.")
+    if flags.scheduler == "":
+        raise UserError("--scheduler is empty. Give its address, like tcp://10.0.0.1:8786.")
+    if flags.scheduler and flags.hosts > 1:
+        raise UserError("--scheduler shares out the scenes itself. Leave out --hosts and --host.")
+    if flags.scheduler and flags.workdir:
+        raise UserError(
+            "Workers keep no --workdir. Leave it out, or to predict with the weights of a run, "
+            f"give --weights={flags.workdir}."
+        )
+
+
 def _check_data(config: ConfigDict) -> None:
     """A mistyped path is refused now, not after an hour of training."""
     for key in ("data.train", "data.eval"):
@@ -221,11 +212,3 @@ def _report(config: ConfigDict, trained: weights.Weights, workdir: Path) -> None
     workdirs.write_text(workdir / "report.html", report.html(findings))
     print(f"{findings.summary}\n\n{report.table(findings)}\n")
     log.info("Wrote cube.tif, metrics.json and report.html in %s.", workdir)
-
-
-def _cache_compilations() -> None:
-    """Keeps compiled code for the next run, where JAX's own settings name no other place."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "hsijax"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

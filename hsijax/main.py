@@ -1,16 +1,15 @@
 """The `hsijax` command: flags, then one call."""
 
 import argparse
-import ctypes
 import logging
-import os
-import platform
+import re
 import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from hsijax.batch.process import tune_process as _tune_process
 from hsijax.errors import Diverged, Interrupted, UserError
 
 EXAMPLES = """\
@@ -19,7 +18,11 @@ config keys:
 
 examples:
   hsijax --config=cos2a --input=S2A_MSIL2A_....zip --output=cube.tif
+  hsijax --config=cos2a --input=S2A_MSIL2A_....zip --output=cube.vrt     compact, for whole tiles
+  hsijax --config=cos2a --input=https://.../item.json --output=field.tif \\
+      --config.area.bounds=13.05,52.39,13.08,52.41 --config.area.crs=EPSG:4326
   hsijax --config=cos2a --input=scenes/ --output=cubes/ --config.output.wavelengths=450-900
+  hsijax --config=cos2a --input=items.json --output=cubes/ --scheduler=HOST:8786 --skip-existing
   hsijax --config=cos2a                      train, evaluate and report, in runs/cos2a
   hsijax --config=cos2a:paper --workdir=runs/a --config.data.train=DIR --config.steps=500
   hsijax --config=cos2a --mode=eval --weights=runs/a --config.data.eval=DIR
@@ -44,10 +47,12 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         help="default: predict with --input, else train (which then evaluates)",
     )
     add("--workdir", type=_path, help="for checkpoints and the report; default: runs/<method>")
-    add("--input", type=_path, help="a scene, or a folder of scenes")
+    add("--input", help="a scene, its URL, a folder of scenes, or a STAC item collection")
     add("--output", type=_path, help="a file, whose extension picks the format, or a folder")
     add("--weights", type=_path, help="a workdir or exported weights")
     add("--overwrite", action="store_true", help="replace an output that exists")
+    add("--skip-existing", action="store_true", help="convert only the scenes not yet finished")
+    add("--scheduler", metavar="ADDRESS", help="convert on the workers of this Dask scheduler")
     add("--hosts", type=int, default=1, help="processes that share a training run or a folder")
     add("--host", type=int, default=0, help="which of them this is, from 0")
     add("--coordinator", metavar="ADDRESS:PORT", help="where host 0 listens, for training")
@@ -57,6 +62,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     while rest:
         flag, equals, value = rest.pop(0).partition("=")
         if not flag.startswith("--config."):
+            flag = flag.partition("?")[0]  # A stray URL may be signed.
             parser.error(f"unknown argument {flag}; hsijax --help lists the flags")
         if not equals:
             value = rest.pop(0) if rest and not rest[0].startswith("--") else "true"
@@ -68,6 +74,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _path(text: str) -> Path:
+    if re.match(r"\w\w+://", text):
+        raise argparse.ArgumentTypeError("give a local path. Only --input takes a URL.")
     return Path(text).expanduser()  # Shells leave a ~ after = as it is.
 
 
@@ -83,16 +91,6 @@ class _Messages(logging.Handler):
 
 def _terminate(number: int, _: object) -> NoReturn:
     raise Interrupted(number)  # Unwinding removes unfinished outputs.
-
-
-def _tune_process() -> None:
-    """Settings for a whole process, which the library leaves to whoever imports it."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, and starve XLA's.
-    if platform.libc_ver()[0] == "glibc":
-        # Keeps freed memory in one heap. Else XLA's buffers are paged in anew for every tile.
-        trim_threshold, mmap_max, arena_max = -1, -4, -8  # from malloc.h
-        for parameter, value in {trim_threshold: 2**30, mmap_max: 0, arena_max: 1}.items():
-            ctypes.CDLL(None).mallopt(parameter, value)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,11 +1,27 @@
 """Progress bars."""
 
+import contextlib
+import contextvars
 import sys
+from collections.abc import Iterator
 
 from tqdm import tqdm
+
+_HIDDEN = contextvars.ContextVar("hidden", default=False)
 
 
 def progress_bar(label: str, unit: str, total: int, done: int = 0) -> tqdm:
     """Shows the time left. It stays hidden for short work, and is sparing in a log file."""
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 5
-    return tqdm(desc=label, unit=unit, total=total, initial=done, delay=1, mininterval=interval)
+    pace = {"delay": 1, "mininterval": interval}
+    return tqdm(desc=label, unit=unit, total=total, initial=done, disable=_HIDDEN.get(), **pace)
+
+
+@contextlib.contextmanager
+def hidden() -> Iterator[None]:
+    """Turns off the bars that this thread makes, where no one is watching."""
+    token = _HIDDEN.set(True)
+    try:
+        yield
+    finally:
+        _HIDDEN.reset(token)
