@@ -8,8 +8,12 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import signal
+import threading
+import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from types import FrameType
 
 import numpy as np
 import rasterio
@@ -47,12 +51,30 @@ class _Images:
     @contextlib.contextmanager
     def checked(self) -> Iterator[None]:
         """Raises what went wrong in fetching, in place of whatever GDAL made of it."""
-        try:
+        is_main = threading.current_thread() is threading.main_thread()
+        with contextlib.ExitStack() as afterwards:
+            afterwards.callback(self._raise_failure)
+            for number in (signal.SIGINT, signal.SIGTERM) if is_main else ():
+                if callable(handler := signal.getsignal(number)):
+                    afterwards.callback(signal.signal, number, handler)
+                    signal.signal(number, functools.partial(self._interrupt, handler))
             yield
-        finally:
+
+    def _raise_failure(self) -> None:
+        for file in self.files:
+            if file.failure:
+                raise file.failure from None
+
+    def _interrupt(self, handler: Callable, number: int, frame: FrameType | None) -> None:
+        """Raised just as GDAL calls back, Ctrl-C would be lost, and pass for a damaged file."""
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            callers = (caller.f_code for caller, _ in traceback.walk_stack(frame))
+            if not self.files or web.get.__code__ in callers:
+                raise
             for file in self.files:
-                if file.failure:
-                    raise file.failure from None
+                file.failure = error
 
 
 _opening: contextvars.ContextVar[_Images] = contextvars.ContextVar("opening")

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hsijax
 from hsijax import io
 from hsijax.errors import UserError
-from hsijax.io import web
+from hsijax.io import remote_file, web
 from hsijax.io.sentinel2 import stac, stac_items
 from hsijax.sensors.sentinel2 import BANDS
 from tests.io import downloads
@@ -166,6 +167,18 @@ def test_a_file_that_cannot_be_read_by_ranges_is_refused(server):
     server.fault = lambda _: "whole"
     with pytest.raises(UserError, match="range of bytes"):
         hsijax.read(url)
+
+
+def test_an_interruption_inside_gdal_is_not_taken_for_damage(server, monkeypatch):
+    seek = remote_file._Cursor.seek
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return seek(*arguments)
+
+    with io.open_scene(large_stack(server)) as scene, pytest.raises(KeyboardInterrupt):
+        monkeypatch.setattr(remote_file._Cursor, "seek", interrupted)
+        scene.load()
 
 
 def test_a_remote_item_leads_to_no_local_file(server, tmp_path, monkeypatch):
