@@ -16,6 +16,7 @@ from hsijax.cube import Header
 from hsijax.errors import UserError
 from hsijax.io.band_metadata import from_band_names
 from hsijax.io.formats import cf, labelled_arrays
+from hsijax.io.formats.named_arrays import WAVELENGTH_NAMES
 from hsijax.io.options import NO_OPTIONS, ReadOptions, flag
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG
 
@@ -68,9 +69,7 @@ def layout_of(array: DataArray | Dataset, options: ReadOptions) -> Layout:
 
     facts = {n: v for n, v in getattr(array, "data_vars", {}).items() if v.ndim < 2}
     coordinates = {
-        ("band" if name == "variable" else str(name))
-        if used.get(str(name), "band") == "band"
-        else used[str(name)]: renamed(each.variable)
+        name if name in WAVELENGTH_NAMES else used.get(name, str(name)): renamed(each.variable)
         for name, each in (facts | dict(array.coords)).items()
         if set(each.dims) <= set(used)
     }
@@ -171,6 +170,7 @@ def _vector(
     dimensions: tuple[Any, ...], values: Any, attributes: Mapping[Any, Any] | None = None
 ) -> labelled_arrays.Array:
     held = np.asarray(values)
+    held = held.astype(object) if held.dtype.kind == "T" else held  # as Zarr 3 gives text
     return labelled_arrays.Array(
         held.shape, held.dtype, dimensions, attributes or {}, held.__getitem__
     )

@@ -18,7 +18,7 @@ Facts = Mapping[str, Any]  # A date's coordinates, by `plain_name`.
 _FIRST_DAY = "2022-01-25"  # of baseline 04.00
 _BASELINES = ("s2_processing_baseline", "processing_baseline", "processing_version")
 _REMOVED = "earthsearch_boa_offset_applied"
-_REMEDY = 'give odc-stac with_properties=["s2:processing_baseline"]'
+_REMEDY = "load s2:processing_baseline too, by odc-stac's with_properties"
 
 
 def plain_name(name: str) -> str:
