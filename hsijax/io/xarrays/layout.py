@@ -68,9 +68,10 @@ def layout_of(array: DataArray | Dataset, options: ReadOptions) -> Layout:
         return variable
 
     facts = {n: v for n, v in getattr(array, "data_vars", {}).items() if v.ndim < 2}
+    own = {str(name): each for name, each in (facts | dict(array.coords)).items()}
     coordinates = {
-        name if name in WAVELENGTH_NAMES else used.get(name, str(name)): renamed(each.variable)
-        for name, each in (facts | dict(array.coords)).items()
+        name if name in WAVELENGTH_NAMES else used.get(name, name): renamed(each.variable)
+        for name, each in own.items()
         if set(each.dims) <= set(used)
     }
     layers = [renamed(image.variable) for image in images.values()]
