@@ -9,6 +9,7 @@ from hsijax.errors import UserError
 _EXTRAS = {
     "xarray": "xarray",
     "h5netcdf": "xarray",
+    "pyproj": "xarray",
     "zarr": "zarr",
     "dask": "dask",
     "distributed": "dask",

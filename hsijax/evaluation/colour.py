@@ -4,12 +4,13 @@ import numpy as np
 from jaxtyping import Float, UInt8
 
 from hsijax.cube import Cube
+from hsijax.sensors import spectral
 from hsijax.sensors.spectral import nearest_bands
 
 Colours = tuple[float, float, float]  # the wavelengths shown as red, green and blue, in nm
 Limits = Float[np.ndarray, "2 3"]  # each channel's darkest value, then its brightest
 
-TRUE_COLOUR: Colours = (665, 560, 490)
+TRUE_COLOUR: Colours = spectral.TRUE_COLOUR
 FALSE_COLOUR: Colours = (842, 665, 560)
 
 

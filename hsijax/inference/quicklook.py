@@ -3,24 +3,35 @@
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 from PIL import Image
 
 from hsijax import io
-from hsijax.cube import Cube, Encoding, Header
+from hsijax.cube import REFLECTANCE, Cube, Encoding, Header
 from hsijax.evaluation import colour
+from hsijax.io.formats.qgis_style import write_style
 from hsijax.sensors.spectral import nearest_bands
 
 LONGEST_SIDE = 1200
 
+_BRIGHTEST_GROUND = 0.35
+
 
 class Quicklook:
-    """Keeps every nth pixel of the three bands nearest to true colour that have data."""
+    """Keeps every nth pixel of the three bands nearest to true colour that have data.
 
-    def __init__(self, header: Header) -> None:
+    The blocks are in `encoding`. They hold the header's bands, or the coefficients of a `basis`.
+    """
+
+    def __init__(
+        self,
+        header: Header,
+        encoding: Encoding | None = None,
+        basis: Float[np.ndarray, "rank bands"] | None = None,
+    ) -> None:
         rows, columns, count = header.shape
-        self._chosen = False
-        self._encoding = header.encoding or Encoding()
+        self._header, self._basis, self._chosen = header, basis, basis is not None
+        self._encoding = encoding or Encoding()
         self._stride = -(-max(rows, columns) // LONGEST_SIDE)
         if header.wavelengths is None:
             self._places = np.arange(count, dtype=float)
@@ -39,14 +50,32 @@ class Quicklook:
             if live.any():
                 places = np.where(live, self._places, np.inf)
                 self._bands, self._chosen = nearest_bands(places, self._wanted), True
-        kept = block[self._bands]
+        if self._basis is None:
+            kept = self._decoded(block[self._bands])
+        else:
+            kept = np.tensordot(self._basis[:, self._bands].T, self._decoded(block), 1)
         top, left = -(-row // step), -(-column // step)
-        self._pixels[:, top : top + kept.shape[1], left : left + kept.shape[2]] = np.where(
-            kept == self._encoding.nodata, np.nan, kept
-        )
+        self._pixels[:, top : top + kept.shape[1], left : left + kept.shape[2]] = kept
 
     def save(self, path: Path) -> None:
-        cube = Cube(np.moveaxis(self._pixels, 0, -1), wavelengths=np.array(colour.TRUE_COLOUR))
         with io.atomic(path) as temporary:
-            picture = Image.fromarray(colour.composite(cube, colour.TRUE_COLOUR))
+            picture = Image.fromarray(colour.composite(self._cube(), colour.TRUE_COLOUR))
             picture.save(temporary, "PNG", compress_level=1)
+
+    def save_style(self, raster: Path) -> None:
+        """Reflectance has one stretch for all three bands, which keeps its colours true."""
+        (dark, bright), gamma = colour.stretch(self._cube(), colour.TRUE_COLOUR), 1.0
+        known = self._pixels[np.isfinite(self._pixels)]
+        if self._header.quantity == REFLECTANCE and known.size:
+            # Clouds may burn out, unless they or snow fill the scene.
+            limit = max(_BRIGHTEST_GROUND, 2 * np.median(known))
+            dark, bright = np.full(3, dark.min()), np.full(3, min(1.2 * bright.max(), limit))
+            gamma = 1.5
+        write_style(raster, self._bands.tolist(), dark.tolist(), bright.tolist(), gamma)
+
+    def _decoded(self, stored: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        values = stored * np.float32(self._encoding.scale) + np.float32(self._encoding.offset)
+        return np.where(stored == self._encoding.nodata, np.nan, values)
+
+    def _cube(self) -> Cube:
+        return Cube(np.moveaxis(self._pixels, 0, -1), wavelengths=np.array(colour.TRUE_COLOUR))

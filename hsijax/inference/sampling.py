@@ -12,7 +12,7 @@ from hsijax.cube import Cube, Header
 from hsijax.errors import UserError
 from hsijax.inference import selection
 from hsijax.inference.quicklook import Quicklook
-from hsijax.inference.streaming import beside, refuse_existing, write_spectra
+from hsijax.inference.streaming import beside, refuse_existing, storage, write_spectra
 from hsijax.inference.tiler import MAIN
 from hsijax.progress import progress_bar
 
@@ -58,17 +58,16 @@ def to_files(samples: Samples, config: ConfigDict, folder: Path, overwrite: bool
     previews = {p: beside(p, "quicklook", ".png") for p in paths if config.output.quicklook}
     for path in paths:
         for file in (path, *(beside(path, name) for name in extras)):
-            io.check_output(file, overwrite=overwrite)
+            io.check_output(file, overwrite=overwrite, **storage(config))
     if not overwrite:
         refuse_existing([*tables, *previews.values()])
     io.check_space(paths[0], len(paths) * sum(map(io.output_bytes, samples.outputs.values())))
 
-    compress = config.output.compress or None
     with progress_bar("Sampling", "cube", len(paths)) as progress:
         for path, cubes in zip(paths, drawn, strict=True):
             for name in extras:
-                io.write(beside(path, name), cubes[name], compress=compress)
-            io.write(path, cube := cubes[MAIN], compress=compress)
+                io.write(beside(path, name), cubes[name], **storage(config))
+            io.write(path, cube := cubes[MAIN], **storage(config))
             if previews:
                 picture = Quicklook(Header(cube.data.shape, **cube.metadata()))
                 picture.put(0, 0, np.moveaxis(cube.data, -1, 0))

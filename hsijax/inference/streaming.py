@@ -5,6 +5,7 @@ import csv
 import logging
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -14,11 +15,14 @@ from hsijax import config as configs
 from hsijax import io
 from hsijax.cube import Cube, Encoding, Header, Scene
 from hsijax.errors import UserError
-from hsijax.inference import selection, tiler
+from hsijax.inference import compact, selection, tiler
 from hsijax.inference.quicklook import Quicklook
 from hsijax.inference.tiler import MAIN, Plan, Put, Sink
+from hsijax.io.writing import WRITERS, writer_for
 
 log = logging.getLogger(__name__)
+
+_COMPACT_SHARE = 0.6  # of the plain size of coefficients, once compressed and with overviews
 
 
 def to_memory(plan: Plan, scene: Scene, config: ConfigDict | None = None) -> dict[str, Cube]:
@@ -36,10 +40,12 @@ def to_memory(plan: Plan, scene: Scene, config: ConfigDict | None = None) -> dic
 
 def check_names(config: ConfigDict, source: Path, path: Path, overwrite: bool) -> None:
     """Refuses what it can without a plan, which may take a fit. A switch names its side output."""
-    io.check_output(path, overwrite=overwrite, inputs=[source], compress=config.output.compress)
+    io.check_output(path, overwrite=overwrite, inputs=[source], **storage(config))
     switches = config.output.to_dict() | dict(config.get("predict", {}))
-    for name in (name for name, value in switches.items() if value is True and not overwrite):
-        refuse_existing(beside(path, name, suffix) for suffix in (path.suffix, ".csv", ".png"))
+    for name in switches.keys() - {"quicklook", "overviews"}:
+        if switches[name] is True and not overwrite:
+            refuse_existing(beside(path, name, suffix) for suffix in (None, ".csv", ".png"))
+    _preview(config, path, overwrite)
 
 
 def to_files(plan: Plan, scene: Scene, config: ConfigDict, path: Path, overwrite: bool) -> None:
@@ -50,38 +56,68 @@ def to_files(plan: Plan, scene: Scene, config: ConfigDict, path: Path, overwrite
     for file in paths.values():
         io.check_output(file, overwrite=overwrite, inputs=[Path(scene.name)])
     tables = {beside(path, name, ".csv"): library for name, library in plan.spectra.items()}
-    preview = beside(path, "quicklook", ".png") if config.output.quicklook else None
     if not overwrite:
-        refuse_existing(filter(None, [*tables, preview]))
-    size = sum(io.output_bytes(header) for header, _ in wanted.values())
-    log.info(
-        "Writing %s: %d x %d pixels, %d bands, %s%s.",
-        path,
-        *wanted[MAIN][0].shape,
-        tqdm.format_sizeof(size, "B"),
-        " before compression" if config.output.compress else "",
-    )
-    io.check_space(path, size)
+        refuse_existing(tables)
+    preview, (main, bands), basis = _preview(config, path, overwrite), wanted[MAIN], None
+    headers = {name: header for name, (header, _) in wanted.items()}
+    if coefficients := writer_for(path).coefficients:
+        basis = compact.basis_for(plan, bands, path)
+        plan = compact.projected(plan, bands, basis)
+        wanted[MAIN] = coefficients(main, len(basis)), tuple(range(len(basis)))
+    _announce(plan, config, path, main, [header for header, _ in wanted.values()])
 
     with contextlib.ExitStack() as files:
         sinks = {}
-        for name, (header, bands) in wanted.items():
-            compress = config.output.compress or None
-            writer = io.create(paths[name], header, compress=compress, overwrite=overwrite)
-            sinks[name] = Sink(files.enter_context(writer), bands, header.encoding or Encoding())
-        if preview:
-            picture = Quicklook(wanted[MAIN][0])
+        for name, (blocks, bands) in wanted.items():
+            own: dict[str, Any] = storage(config) | {"basis": basis if name == MAIN else None}
+            writer = io.create(paths[name], headers[name], overwrite=overwrite, **own)
+            sinks[name] = Sink(files.enter_context(writer), bands, blocks.encoding or Encoding())
+        if config.output.quicklook:
+            picture = Quicklook(main, sinks[MAIN].encoding, basis)
             sinks[MAIN] = sinks[MAIN]._replace(put=_put_both(sinks[MAIN].put, picture.put))
         tiler.run(plan, scene, area, sinks)
         if preview:
             picture.save(preview)
+        if config.output.quicklook and writer_for(path).styled:
+            picture.save_style(path)
         for file, library in tables.items():
             write_spectra(file, library)
 
 
+def storage(config: ConfigDict) -> dict[str, Any]:
+    """The keywords of `io.create` and `io.write` that the config sets."""
+    return {"compress": config.output.compress or None, "overviews": config.output.overviews}
+
+
 def beside(path: Path, name: str, suffix: str | None = None) -> Path:
-    """From cube.tif, cube.<name>.tif."""
-    return path.with_name(f"{path.stem}.{name}{suffix or path.suffix}")
+    """From cube.tif, cube.<name>.tif. Only the main output can be compact."""
+    suffix = suffix or (".tif" if writer_for(path).coefficients else path.suffix)
+    return path.with_name(f"{path.stem}.{name}{suffix}")
+
+
+def _preview(config: ConfigDict, path: Path, overwrite: bool) -> Path | None:
+    """Where the quicklook goes. A cube of the same name in another format keeps its own."""
+    preview = beside(path, "quicklook", ".png")
+    if config.output.quicklook and preview.exists() and not overwrite:
+        if any(path.with_suffix(end).exists() for each in WRITERS for end in each.suffixes):
+            return None
+        refuse_existing([preview])
+    return preview if config.output.quicklook else None
+
+
+def _announce(
+    plan: Plan, config: ConfigDict, path: Path, main: Header, stored: list[Header]
+) -> None:
+    """Says how much is to be written, and refuses what the disk cannot hold."""
+    sizes = [io.output_bytes(header, config.output.overviews) for header in stored]
+    note, advice = " before compression" if config.output.compress else "", ""
+    if writer_for(path).coefficients:
+        sizes[0], note = int(_COMPACT_SHARE * io.output_bytes(stored[0])), " at most, as a rule"
+    elif plan.variety is not None:
+        advice = f"--output={path.with_suffix('.vrt')} writes a compact cube, a tenth of the size."
+    total = tqdm.format_sizeof(sum(sizes), "B")
+    log.info("Writing %s: %d x %d pixels, %d bands, %s%s.", path, *main.shape, total, note)
+    io.check_space(path, sum(sizes), advice)
 
 
 def refuse_existing(files: Iterable[Path]) -> None:

@@ -49,6 +49,8 @@ class Plan:
         spectra: Tables to write beside the outputs, such as endmembers, by name.
         guide: More layers over the scene's pixels. `prepare` then takes their window as well.
         tells_mirrored: `prepare` also takes, last, which rows and columns are a mirror image.
+        variety: If the main output is `Factored` with one basis for all tiles, and so can be stored
+            compactly: rows whose Gram matrix is that of typical spectra, at a brightness of 1.
     """
 
     outputs: dict[str, Header]
@@ -62,6 +64,7 @@ class Plan:
     spectra: dict[str, Library] = dataclasses.field(default_factory=dict)
     guide: Scene | None = None
     tells_mirrored: bool = False
+    variety: Float[np.ndarray, "count bands"] | None = None
 
 
 class Sink(NamedTuple):

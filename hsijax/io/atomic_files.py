@@ -97,7 +97,7 @@ def nearest_existing(path: Path) -> Path:
     return next(parent for parent in path.absolute().parents if parent.exists())
 
 
-def check_space(path: str | Path, needed_bytes: int) -> None:
+def check_space(path: str | Path, needed_bytes: int, advice: str = "") -> None:
     """Refuses an output that its disk cannot hold."""
     free = shutil.disk_usage(nearest_existing(Path(path))).free
     if needed_bytes > free:
@@ -105,6 +105,7 @@ def check_space(path: str | Path, needed_bytes: int) -> None:
         raise UserError(
             f"{path} needs {size_text(needed_bytes)}, but its disk has {size_text(free)} free. "
             "Make room, choose another disk, or write a smaller area or fewer bands."
+            + (f" {advice}" if advice else "")
             + (f" Unfinished writes have left {parts}." if parts else "")
         )
 

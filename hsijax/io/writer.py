@@ -5,15 +5,25 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
 from hsijax.cube import Header
 from hsijax.io.atomic_files import Put
 
 
 class Storage(NamedTuple):
-    """What a user can choose about a file, beside its format."""
+    """How to store an image, beside its format.
+
+    Attributes:
+        compress: The codec.
+        overviews: Whether to add smaller copies for viewers. None leaves it to the format.
+        basis: For a format of coefficients: the spectrum that each one stands for.
+    """
 
     compress: str | None = None
-    overviews: bool | None = None  # None leaves it to the format.
+    overviews: bool | None = None
+    basis: Float[np.ndarray, "rank bands"] | None = None
 
 
 class Writer(NamedTuple):
@@ -29,6 +39,8 @@ class Writer(NamedTuple):
         overviews: Whether it can hold them.
         rising: Whether its bands must come in order of wavelength.
         is_folder: Whether the output is a folder.
+        styled: Whether QGIS opens it as a raster, and so can use a style.
+        coefficients: If it stores those in place of bands: their header, for a given rank.
     """
 
     name: str
@@ -40,3 +52,5 @@ class Writer(NamedTuple):
     overviews: bool = False
     rising: bool = False
     is_folder: bool = False
+    styled: bool = False
+    coefficients: Callable[[Header, int], Header] | None = None

@@ -8,11 +8,20 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from hsijax.cube import Cube, Encoding, Header, rising_order, with_bands
 from hsijax.errors import UserError
 from hsijax.io.atomic_files import Put, nearest_existing, unwritable
-from hsijax.io.formats import array_writers, envi_writer, geotiff_writer, netcdf_writer, zarr_writer
+from hsijax.io.formats import (
+    array_writers,
+    compact_writer,
+    envi_writer,
+    geotiff_writer,
+    netcdf_writer,
+    zarr,
+    zarr_writer,
+)
 from hsijax.io.inputs import Inputs
 from hsijax.io.limits import check_shape
 from hsijax.io.stored_values import encode
@@ -20,6 +29,7 @@ from hsijax.io.writer import Storage, Writer
 
 WRITERS = (
     geotiff_writer.WRITER,
+    compact_writer.WRITER,
     envi_writer.WRITER,
     zarr_writer.WRITER,
     netcdf_writer.WRITER,
@@ -72,28 +82,36 @@ def create(
     *,
     compress: str | None = None,
     overviews: bool | None = None,
+    basis: Float[np.ndarray, "rank bands"] | None = None,
     overwrite: bool = False,
 ) -> Iterator[Put]:
     """Yields `put(row, column, block)`. The file appears once every pixel has been put.
 
     A block is (bands, rows, columns), in the stored form of `header.encoding`. MATLAB and NumPy
-    files are gathered in memory, and the others go straight to disk.
+    files are gathered in memory, and the others go straight to disk. A compact cube
+    needs a `basis`, and its blocks are those of `Writer.coefficients`.
     """
     path = Path(path).expanduser()
     check_output(path, overwrite=overwrite, compress=compress, overviews=overviews)
     check_shape(path, header.shape)
-    rows, columns, bands = header.shape
-    dtype = np.dtype((header.encoding or Encoding()).dtype)
     for field in ("wavelengths", "fwhm", "band_names", "good_bands"):
-        if (values := getattr(header, field)) is not None and len(values) != bands:
-            raise ValueError(f"The header has {bands} bands but {len(values)} {field}.")
-    pixels, writer = 0, writer_for(path)
+        if (values := getattr(header, field)) is not None and len(values) != header.shape[2]:
+            raise ValueError(f"The header has {header.shape[2]} bands but {len(values)} {field}.")
+    writer, blocks = writer_for(path), header
+    if writer.coefficients:
+        if basis is None:
+            raise UserError(
+                f"{path}: a compact cube holds a model's own coefficients, so only cos2a's "
+                "conversion writes one, by the command or Model.convert. Write .tif."
+            )
+        blocks = writer.coefficients(header, len(basis))
+    rows, columns, bands = blocks.shape
+    dtype = np.dtype((blocks.encoding or Encoding()).dtype)
     order = rising_order(header) if writer.rising else None
     stored = header if order is None else with_bands(header, order)
+    storage, pixels = Storage(compress and compress.lower(), overviews, basis), 0
 
-    with writer.create(
-        path, stored, Storage(compress and compress.lower(), overviews)
-    ) as put_block:
+    with writer.create(path, stored, storage) as put_block:
 
         def put(row: int, column: int, block: np.ndarray) -> None:
             nonlocal pixels
@@ -159,6 +177,9 @@ def _check_place(path: Path, overwrite: bool, inputs: Inputs) -> None:
     writer, folder = writer_for(path), nearest_existing(path)
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise unwritable(path, f"{folder} is not a writable folder")
+    for node in filter(zarr.is_node, path.resolve().parents):
+        store = zarr.store_around(node)
+        raise UserError(f"{path} would lie inside the Zarr store {store}. Choose another folder.")
     writer.check(path)
     older = [file for file in writer.files(path) if file.exists()]
     for file in older:
@@ -172,6 +193,6 @@ def _check_place(path: Path, overwrite: bool, inputs: Inputs) -> None:
         )
 
 
-def output_bytes(header: Header) -> int:
-    """About how large the uncompressed file will be, in any format. It errs on the high side."""
-    return geotiff_writer.stored_bytes(header)
+def output_bytes(header: Header, overviews: bool | None = False) -> int:
+    """About how large the uncompressed file will be, in any format."""
+    return geotiff_writer.stored_bytes(header, overviews)

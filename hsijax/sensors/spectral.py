@@ -3,9 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from hsijax.cube import Curves
+from hsijax.cube import Curves, Metadata
 
 Wavelengths = Float[np.ndarray, " _bands"]
+
+TRUE_COLOUR = (665.0, 560.0, 490.0)  # nm, for red, green and blue
 
 
 def interpolation(source: Wavelengths, target: Wavelengths) -> Float[np.ndarray, "target source"]:
@@ -41,3 +43,14 @@ def smooth_covariance(
     """A Matern 3/2 process of unit variance over log wavelength, with length scale `reach`."""
     distance = np.abs(np.log(wavelengths / wavelengths[:, None])) / reach
     return (1 + distance) * np.exp(-distance)
+
+
+def true_colour_bands(image: Metadata) -> list[int]:
+    """The good bands for red, green and blue. Empty unless there is one near each."""
+    if image.wavelengths is None:
+        return []
+    good = True if image.good_bands is None else image.good_bands
+    centres, wanted = np.where(good, image.wavelengths, np.inf), np.array(TRUE_COLOUR)
+    bands = nearest_bands(centres, wanted)
+    are_near = (np.abs(centres[bands] - wanted) < 50).all()
+    return bands.tolist() if are_near and len(set(bands)) == 3 else []

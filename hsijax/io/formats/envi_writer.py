@@ -105,4 +105,4 @@ def _header_text(path: Path, header: Header, interleave: str) -> str:
     return "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
 
 
-WRITER = Writer("ENVI", SUFFIXES, create_envi, files=output_pair)
+WRITER = Writer("ENVI", SUFFIXES, create_envi, files=output_pair, styled=True)

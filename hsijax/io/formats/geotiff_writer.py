@@ -7,14 +7,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import rasterio
+from rasterio.enums import ColorInterp, Resampling
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from hsijax.cube import Encoding, Header
 from hsijax.io.atomic_files import Put, atomic, remove_sidecars, unwritable
-from hsijax.io.formats import gdal
-from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of
+from hsijax.io.formats import gdal, tags
 from hsijax.io.writer import Storage, Writer
 
 # Each codec's fastest level: higher ones gain little on noisy spectra.
@@ -22,41 +23,63 @@ COMPRESSIONS = {"zstd": {"zstd_level": 1}, "deflate": {"zlevel": 1}, "lzw": {}}
 
 # Each divides 384. GDAL writes whole tiles straight to disk, past its cache.
 _TILE_SIDES = (384, 192, 128, 96, 64, 32, 16)
+_SMALLEST_OVERVIEW = 512
 _BIGTIFF_BYTES = 4 * 10**9
 
 
-def stored_bytes(header: Header) -> int:
+def stored_bytes(header: Header, overviews: bool | None = False) -> int:
     """A bound on the uncompressed file's size, with its padding, tile index and tags."""
     rows, columns, bands = header.shape
     side = _tile_side(rows, columns)
     tile = side**2 * np.dtype((header.encoding or Encoding()).dtype).itemsize + 16
-    return bands * (_tile_count(rows, columns, side) * tile + 1024) + 4096
+    size = bands * (_tile_count(rows, columns, side) * tile + 1024) + 4096
+    return size * 3 // 2 if overviews else size
+
+
+def overview_factors(header: Header) -> list[int]:
+    """Each level halves the last, until one fits a small window."""
+    levels = math.ceil(math.log2(max(header.shape[:2]) / _SMALLEST_OVERVIEW))
+    return [2**level for level in range(1, levels + 1)]
 
 
 @contextlib.contextmanager
-def create_geotiff(path: Path, header: Header, storage: Storage) -> Iterator[Put]:
-    """Yields the function that writes a block."""
-    with atomic(path) as temporary:
-        sidecar = temporary.with_name(f"{temporary.name}.aux.xml")  # for a CRS beyond GeoTIFF
-        try:
-            with _start(temporary, header, storage.compress) as dataset:
-                _write_tags(dataset, header)
+def _create(path: Path, header: Header, storage: Storage) -> Iterator[Put]:
+    with atomic(path) as temporary, filling(temporary, path, header, storage) as put:
+        yield put
 
-                def put(row: int, column: int, block: np.ndarray) -> None:
-                    dataset.write(block, window=Window(column, row, *block.shape[:0:-1]))
 
-                yield put
-            if not _is_whole(temporary):
-                raise unwritable(path, "some tiles did not reach the disk")
-            remove_sidecars(path)
-            for suffix in (".tfw", ".tifw"):
-                path.with_suffix(suffix).unlink(missing_ok=True)
-            if sidecar.exists():
-                sidecar.replace(path.with_name(f"{path.name}.aux.xml"))
-        except RasterioError as error:
-            raise unwritable(path, error.__cause__ or error) from error
-        finally:
-            sidecar.unlink(missing_ok=True)
+@contextlib.contextmanager
+def filling(temporary: Path, path: Path, header: Header, storage: Storage) -> Iterator[Put]:
+    """Yields the function that writes a block, to a file that the caller then renames to `path`."""
+    sidecar = temporary.with_name(f"{temporary.name}.aux.xml")  # for a CRS beyond GeoTIFF
+    factors = overview_factors(header) if storage.overviews else []
+    try:
+        with _start(temporary, header, storage) as dataset:
+            _write_tags(dataset, header)
+
+            def put(row: int, column: int, block: np.ndarray) -> None:
+                dataset.write(block, window=Window(column, row, *block.shape[:0:-1]))
+
+            yield put
+            if factors:
+                _add_overviews(dataset, factors, storage)
+        if not all(_is_whole(temporary, page) for page in range(1 + len(factors))):
+            raise unwritable(path, "some tiles did not reach the disk")
+        remove_sidecars(path)
+        for suffix in (".tfw", ".tifw"):
+            path.with_suffix(suffix).unlink(missing_ok=True)
+        if sidecar.exists():
+            sidecar.replace(path.with_name(f"{path.name}.aux.xml"))
+    except RasterioError as error:
+        raise unwritable(path, error.__cause__ or error) from error
+    finally:
+        sidecar.unlink(missing_ok=True)
+
+
+def _add_overviews(dataset: DatasetWriter, factors: list[int], storage: Storage) -> None:
+    levels = COMPRESSIONS.get(storage.compress or "", {})
+    with rasterio.Env(**{f"{key.upper()}_OVERVIEW": level for key, level in levels.items()}):
+        dataset.build_overviews(factors, Resampling.average)
 
 
 def _tile_count(rows: int, columns: int, side: int) -> int:
@@ -71,11 +94,11 @@ def _tile_side(rows: int, columns: int) -> int:
     return side
 
 
-def _start(path: Path, header: Header, compress: str | None) -> DatasetWriter:
+def _start(path: Path, header: Header, storage: Storage) -> DatasetWriter:
     rows, columns, bands = header.shape
     encoding = header.encoding or Encoding()
-    side, size, codec = _tile_side(rows, columns), stored_bytes(header), {}
-    if compress:
+    side, size, codec = _tile_side(rows, columns), stored_bytes(header, storage.overviews), {}
+    if compress := storage.compress:
         predictor = 3 if np.dtype(encoding.dtype).kind == "f" else 2
         codec = {"compress": compress, "predictor": predictor, **COMPRESSIONS[compress]}
         size *= 2  # noise can grow, and a tile that is rewritten is appended
@@ -106,30 +129,20 @@ def _write_tags(dataset: DatasetWriter, header: Header) -> None:
     if (encoding.scale, encoding.offset) != (1, 0):
         dataset.scales = [encoding.scale] * dataset.count
         dataset.offsets = [encoding.offset] * dataset.count
-    if platform := platform_of(header):
-        dataset.update_tags(**{PLATFORM_TAG: platform})
-    if header.quantity:
-        dataset.update_tags(**{gdal.QUANTITY_TAG: header.quantity})
-    if header.wavelengths is not None:
-        dataset.descriptions = [f"{centre:.2f} nm" for centre in header.wavelengths]
-        for band, centre in enumerate(map(float, header.wavelengths), 1):
-            dataset.update_tags(band, wavelength=centre, wavelength_units="Nanometers")
-            dataset.update_tags(band, ns="IMAGERY", CENTRAL_WAVELENGTH_UM=f"{centre / 1e3:.9g}")
-    if header.fwhm is not None:
-        for band, width in enumerate(map(float, header.fwhm), 1):
-            dataset.update_tags(band, fwhm=width)
-            dataset.update_tags(band, ns="IMAGERY", FWHM_UM=f"{width / 1e3:.9g}")
-    if header.good_bands is not None:
-        for band, good in enumerate(map(int, header.good_bands), 1):
-            dataset.update_tags(band, bbl=good)
-    if header.band_names is not None:
-        dataset.descriptions = header.band_names
+    dataset.update_tags(**tags.of_image(header))
+    bands = tags.of_bands(header)
+    dataset.descriptions = [band.description for band in bands]
+    if any(band.colour != ColorInterp.undefined for band in bands):
+        dataset.colorinterp = [band.colour for band in bands]
+    for index, band in enumerate(bands, 1):
+        dataset.update_tags(index, **band.plain)
+        dataset.update_tags(index, ns="IMAGERY", **band.imagery)
 
 
-def _is_whole(path: Path) -> bool:
-    """Whether every tile lies inside the file. rasterio does not raise when closing fails."""
+def _is_whole(path: Path, page: int) -> bool:
+    """Whether a page's tiles lie inside the file. rasterio does not raise when closing fails."""
     size = path.stat().st_size
-    with gdal.open_quietly(path, driver="GTiff") as dataset:
+    with gdal.open_quietly(f"GTIFF_DIR:{page + 1}:{path.absolute()}", driver="GTiff") as dataset:
         side = dataset.block_shapes[0][0]
         down, across = (range(math.ceil(length / side)) for length in dataset.shape)
         for band, y, x in itertools.product(dataset.indexes, down, across):
@@ -140,4 +153,11 @@ def _is_whole(path: Path) -> bool:
     return True
 
 
-WRITER = Writer("GeoTIFF", (".tif", ".tiff"), create_geotiff, compressions=tuple(COMPRESSIONS))
+WRITER = Writer(
+    "GeoTIFF",
+    (".tif", ".tiff"),
+    _create,
+    compressions=tuple(COMPRESSIONS),
+    overviews=True,
+    styled=True,
+)

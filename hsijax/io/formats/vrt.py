@@ -11,7 +11,7 @@ from rasterio.io import MemoryFile
 from hsijax.cube import Scene
 from hsijax.errors import UserError
 from hsijax.io import documents, links
-from hsijax.io.formats import envi, gdal
+from hsijax.io.formats import compact, envi, gdal
 from hsijax.io.limits import MAX_MEMBERS, MAX_NESTING
 from hsijax.io.options import ReadOptions
 from hsijax.io.reader import Reader, by_suffix
@@ -22,11 +22,11 @@ _ELEMENTS = """
     hidenodatavalue colorinterp offset scale unittype simplesource complexsource averagedsource
     nodatafrommasksource maskvaluethreshold remappedvalue sourcefilename sourceband srcrect dstrect
     sourceproperties nodata usemaskband scaleoffset scaleratio lut exponent srcmin srcmax dstmin
-    dstmax pixelfunctiontype sourcetransfertype
+    dstmax pixelfunctiontype pixelfunctionarguments sourcetransfertype
 """.split()  # noqa: SIM905
 _ATTRIBUTES = """
     rasterxsize rasterysize dataaxistosrsaxismapping coordinateepoch domain key datatype band
-    blockxsize blockysize subclass resampling xoff yoff xsize ysize
+    blockxsize blockysize subclass resampling xoff yoff xsize ysize propagatenodata
 """.split()  # noqa: SIM905
 _UNUSED = """
     overview overviewlist histograms colortable categorynames gdalrasterattributetable gcplist
@@ -45,14 +45,13 @@ class _Copies:
     sources: list[links.Place] = dataclasses.field(default_factory=list)
     names: dict[links.Place, str] = dataclasses.field(default_factory=dict)
 
-    def of(self, path: Path, depth: int = 1) -> str:
-        """The GDAL path of a copy."""
+    def of(self, path: Path, root: Element, depth: int = 1) -> str:
+        """The GDAL path of a copy of the VRT at `path`."""
         if depth > MAX_NESTING:
             raise UserError(
                 f"{path} is nested past the limit of {MAX_NESTING} VRTs, or names itself. "
                 "Flatten it with gdal_translate."
             )
-        root = documents.read_xml(path)
         if root.tag != "VRTDataset":
             raise documents.unusable(path, "it is not a VRT")
         with documents.interpreting(path):
@@ -72,7 +71,7 @@ class _Copies:
         if len(self.sources) > 20 * MAX_MEMBERS:
             raise UserError(f"{owner} has over {20 * MAX_MEMBERS:,} sources. Convert it in parts.")
         if isinstance(source, Path) and source.suffix.lower() == ".vrt":
-            return self.of(source, depth + 1)
+            return self.of(source, documents.read_xml(source), depth + 1)
         if source not in self.names:
             if isinstance(source, Path) and source.suffix.lower() not in gdal.DRIVERS:
                 envi.open_envi(source)
@@ -89,18 +88,24 @@ class _Copies:
 
 
 def open_vrt(path: Path, options: ReadOptions) -> Scene:
+    root = documents.read_xml(path)
+    with documents.interpreting(path):
+        sums = compact.take_sums(root)
     with contextlib.ExitStack() as files:
         copies = _Copies(options, files)
-        copy, online = copies.of(path), any(map(links.is_remote, copies.sources))
+        copy, online = copies.of(path, root), any(map(links.is_remote, copies.sources))
         with gdal.reading(path, online):
             dataset = files.enter_context(contextlib.closing(gdal.open_quietly(copy, driver="VRT")))
         scene = gdal.as_scene(path, dataset, online)
+        if sums:
+            source = links.follow(path, sums.source, options)
+            scene = files.enter_context(compact.expand(scene, source, sums.ratios))
         return dataclasses.replace(scene, close=files.pop_all().close)
 
 
 def _sources(path: Path) -> list[Path]:
     with contextlib.ExitStack() as files, contextlib.suppress(UserError):
-        (copies := _Copies(ReadOptions(), files)).of(path)
+        (copies := _Copies(ReadOptions(), files)).of(path, documents.read_xml(path))
     return [source for source in copies.sources if isinstance(source, Path)]
 
 
@@ -110,6 +115,8 @@ def _restrict(path: Path, element: Element) -> None:
     tag, kind = element.tag.lower(), attributes.get("subclass", "")
     function = (element.text or "").strip() if tag == "pixelfunctiontype" else _FUNCTIONS[0]
     faults = [element.tag] * (tag not in _ELEMENTS) + [kind] * (kind.lower() not in _CLASSES)
+    if tag == "pixelfunctionarguments":
+        faults += [f"the argument {key[:50]!r}" for key in attributes if key != "propagatenodata"]
     if faults := faults + [f"the pixel function {function[:50]!r}"] * (function not in _FUNCTIONS):
         raise UserError(
             f"{path} uses {faults[0]}. A VRT may only stack, mosaic and scale images, and its code "

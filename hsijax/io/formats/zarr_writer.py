@@ -12,7 +12,7 @@ from hsijax.extras import require
 from hsijax.io.atomic_files import Put, atomic_folder
 from hsijax.io.formats import cf
 from hsijax.io.formats.chunks import Shape, chunked_put
-from hsijax.io.formats.zarr import METADATA_FILES, is_node, store_around
+from hsijax.io.formats.zarr import METADATA_FILES, is_node
 from hsijax.io.writer import Storage, Writer
 
 # Version 3 has no settled type for names or consolidated metadata, and older GDAL cannot open it.
@@ -66,10 +66,6 @@ def _compressor(compress: str | None) -> dict[str, Any] | None:
 def _check(path: Path) -> None:
     for module in ("zarr", "pyproj"):
         require(module, f"Writing {path}")
-    for folder in filter(is_node, path.resolve().parents):
-        raise UserError(
-            f"{path} would lie inside the Zarr store {store_around(folder)}. Choose another folder."
-        )
     if path.exists() and not is_node(path):
         raise UserError(f"{path} exists and is not a Zarr store. Move it, or choose another name.")
     if path.exists() and (stranger := next(_strangers(path), None)):

@@ -74,7 +74,10 @@ def plan(config: ConfigDict, weights: exported.Weights, scene: Scene) -> Plan:
         names = ("expected RMSE", "unlike training")
         outputs["uncertainty"] = Header((*size, 2), band_names=names, **place)
     knows_optics = weights.model["kind"] == "subspace" and weights.edition > 1
-    return (_through_optics if knows_optics else _from_blocks)(config, weights, scene, outputs)
+    made = (_through_optics if knows_optics else _from_blocks)(config, weights, scene, outputs)
+    if isinstance(made.compute, subspace.Converter | edition1.Converter):
+        return dataclasses.replace(made, variety=subspace.variety(weights, made.compute.basis))
+    return made
 
 
 def _through_optics(

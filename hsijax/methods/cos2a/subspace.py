@@ -158,6 +158,16 @@ def with_convex_stage(
     return np.vstack([subspace.basis - subspace.basis @ own.T @ gain, gain]).astype(np.float32)
 
 
+def variety(
+    weights: Weights, basis: Float[np.ndarray, "rank+12 172"]
+) -> Float[np.ndarray, "count 172"]:
+    """For `Plan.variety`: what the ridge makes of the bands' spread, then the lift's own."""
+    subspace = Subspace(**weights.arrays["subspace"])
+    bands = np.vstack([subspace.centre, np.linalg.inv(subspace.whitening)])
+    linear = bands @ np.hstack([subspace.ridge, np.eye(12)]) @ basis
+    return np.vstack([linear, np.asarray(subspace.spread)[:, None] / 2 * basis[:-12]])
+
+
 def appearance(sharp: Image) -> Image:
     """Coordinates in which pixels that look alike are near: mostly colour, and some brightness."""
     numpy = sharp.__array_namespace__()
