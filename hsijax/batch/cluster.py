@@ -4,6 +4,7 @@ Scenes wait here, and each worker is handed one when it is free. Dask's own queu
 worker several, and count its death against all of them.
 """
 
+import asyncio
 import collections
 import contextlib
 import copy
@@ -15,6 +16,7 @@ import signal
 import tempfile
 import threading
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -56,15 +58,34 @@ def on_cluster(address: str, model: Model, jobs: list[Job]) -> Outcomes:
             ) from None
 
 
-def _connect(address: str) -> Any:
+@contextlib.contextmanager
+def _connect(address: str) -> Iterator[Any]:
     distributed = extras.require("distributed", "--scheduler")
+
+    async def greet() -> None:
+        """A client would wait for ever on a port that is open but not Dask's."""
+        security = distributed.Security().get_connection_args("client")
+        async with distributed.rpc(address, connection_args=security) as server:
+            if (kind := (await server.identity())["type"]) != "Scheduler":
+                raise ValueError(f"that is a {kind}")
+
     try:
-        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        asyncio.run(asyncio.wait_for(greet(), CONNECT_SECONDS))
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except Exception as error:  # Whatever is there may answer anything.
+        cause = str(error) or f"nothing in {CONNECT_SECONDS} s"
         raise UserError(
-            f"No Dask scheduler answers at --scheduler={address} ({error}). Start one with "
+            f"No Dask scheduler answers at --scheduler={address} ({cause}). Start one with "
             "`dask scheduler`, and give the address that it prints, like tcp://10.0.0.1:8786."
         ) from error
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info  # A lost scheduler is explained here, with no traceback.
+
+    with contextlib.ExitStack() as stack:
+        logging.getLogger("distributed.client").addFilter(is_plain)
+        stack.callback(logging.getLogger("distributed.client").removeFilter, is_plain)
+        yield stack.enter_context(client)
 
 
 def _with_absolute_paths(model: Model) -> tuple[Model, list[Path]]:
@@ -104,13 +125,14 @@ class _Run:
 
     def _states(self, address: str) -> dict[str, str]:
         """Whether each worker is running, paused or closing."""
+        was_cut = any(model.cancelled() for model in self.models.values())  # and has reconnected
         with contextlib.suppress(OSError):
-            if self.client.status == "running":
+            if self.client.status == "running" and not was_cut:
                 workers = self.client.scheduler_info(n_workers=-1)["workers"]
                 return {name: facts["status"] for name, facts in workers.items()}
         raise UserError(
             f"The scheduler at {address} was lost after {self.ended} of {self.count} scenes. "
-            "Start it again, and repeat the command with --skip-existing."
+            "Check that it runs, and repeat the command with --skip-existing."
         )
 
     def _collect(self, states: dict[str, str]) -> Outcomes:
@@ -153,8 +175,8 @@ class _Run:
             self.models.pop(name).release()
             self.lost_idle += 1
         for name, model in list(self.models.items()):
-            if model.status in ("error", "cancelled"):
-                self.unfit[name] = _reason(self.models.pop(name))
+            if model.status == "error":
+                self.unfit[name] = _reason(self.models.pop(name).exception())
                 log.warning("Worker %s is left out, as %s", name, self.unfit[name])
         self.unfit = {name: why for name, why in self.unfit.items() if name in states}
         if self.waiting:
@@ -214,9 +236,8 @@ class _Run:
                 log.info("Waiting for workers. Start some with `dask worker %s`.", address)
 
 
-def _reason(set_up: Any) -> str:
+def _reason(error: BaseException) -> str:
     """Why a worker could not take the model."""
-    error = set_up.exception() if set_up.status == "error" else None
     if isinstance(error, UserError):
         return str(error)
     return f"it cannot load hsijax ({error!r}). Install this version of it on every worker."
