@@ -73,7 +73,8 @@ def test_a_mistake_exits_with_2_and_its_remedy_and_changes_nothing(
 def test_a_folder_of_scenes_is_converted_past_a_bad_one(folder, command, capsys):
     assert command("--config=cos2a", "--input=.", "--output=cubes") == 2
     assert "2 of 3 scenes were refused: old.tif, rgb.tif" in capsys.readouterr().err
-    assert sorted(p.name for p in Path("cubes").iterdir()) == ["scene.quicklook.png", "scene.tif"]
+    written = sorted(path.name for path in Path("cubes").iterdir())
+    assert written == ["scene.qml", "scene.quicklook.png", "scene.tif"]
     assert not Path("runs").exists()
 
 
