@@ -4,8 +4,10 @@ import contextlib
 import errno
 import glob
 import logging
+import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -60,7 +62,7 @@ def _hidden(path: Path) -> Iterator[Path]:
         logger.warning(
             "%s is from a write that was killed. Delete it, unless one is running.", part
         )
-    temporary = path.with_name(f".{path.stem[:48]}.{secrets.token_hex(4)}.part{path.suffix}")
+    temporary = path.with_name(f"{_prefix(path)}{secrets.token_hex(4)}.part{path.suffix}")
     try:
         yield temporary
     except OSError as error:
@@ -73,9 +75,15 @@ def _hidden(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
+def _prefix(path: Path) -> str:
+    """How its hidden files start. A long name is cut, and a checksum tells it from its like."""
+    stem = path.stem
+    return f".{stem}." if len(stem) <= 48 else f".{stem[:48]}~{zlib.crc32(os.fsencode(stem)):08x}."
+
+
 def _leftovers(path: Path, suffix: str) -> list[str]:
     """The hidden files of other writes to `path`, with their sizes."""
-    pattern = glob.escape(f".{path.stem[:48]}.") + "[0-9a-f]" * 8 + f".part{suffix}"
+    pattern = glob.escape(_prefix(path)) + "[0-9a-f]" * 8 + f".part{suffix}"
     found = []
     for part in sorted(path.parent.glob(pattern)):
         with contextlib.suppress(OSError):  # A write that is still running may finish.

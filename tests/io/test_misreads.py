@@ -194,6 +194,16 @@ def test_a_later_write_names_what_a_killed_one_left(tmp_path, caplog, name):
     assert str(part) in str(refusal.value)
 
 
+def test_long_names_that_start_alike_do_not_claim_each_other_s_hidden_files(tmp_path, caplog):
+    first, second = (tmp_path / f"{'x' * 60}{end}.tif" for end in "ab")
+    with io.atomic(first) as running:
+        running.touch()
+        io.write(second, CUBE)
+        assert not caplog.text
+        io.write(first, CUBE)
+        assert str(running) in caplog.text
+
+
 def test_inspect_says_what_a_library_or_table_holds(tmp_path):
     (tmp_path / "l.csv").write_text("name,400,500,600\noak,.1,.2,.3\nTotal,.1,.2,.3\n")
     (tmp_path / "w.csv").write_text("wavelength,fwhm\n400,9\n500,11\n")
