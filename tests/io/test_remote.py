@@ -5,6 +5,7 @@ import logging
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
@@ -14,6 +15,7 @@ from hsijax import io
 from hsijax.errors import UserError
 from hsijax.io import remote_file, web
 from hsijax.io.sentinel2 import stac, stac_items
+from hsijax.methods.ipnet import damage
 from hsijax.sensors.sentinel2 import BANDS
 from tests.io import downloads
 from tests.io.products import SHAPE, TRANSFORM, digital_numbers, on_10m_grid, write_raster
@@ -241,3 +243,15 @@ def test_a_collection_is_read_once_for_all_of_its_items(server, caplog, monkeypa
     monkeypatch.setattr(stac_items, "MAX_TEXT_BYTES", 2**20)
     with pytest.raises(UserError, match="past the limit"):
         hsijax.read(f"{url}?again")
+
+
+def test_a_mask_of_the_whole_image_fits_the_part_that_is_fetched(server, tmp_path):
+    marks = np.random.default_rng(0).random((768, 768, 1)) < 0.1
+    options = io.ReadOptions(area=lambda _: (range(290, 300), range(420, 500)))
+    with io.open_scene(large_stack(server), options) as scene:
+        io.write(mask := tmp_path / "mask.npy", hsijax.Cube(marks))
+        found = damage.from_file(mask, scene)(*map(slice, scene.shape[:2]))
+        assert_array_equal(found, marks[258:384, 384:636])
+        io.write(mask, hsijax.Cube(found))
+        with pytest.raises(UserError, match="is 768 x 768 x 12"):
+            damage.from_file(mask, scene)

@@ -14,6 +14,7 @@ from hsijax import io
 from hsijax.cube import Scene
 from hsijax.data.masks import Mask
 from hsijax.errors import UserError
+from hsijax.io.parts import Part
 
 log = logging.getLogger(__name__)
 
@@ -44,20 +45,25 @@ def blank(scene: Scene, marks: Marks | None = None) -> Scene:
 
 
 def from_file(path: Path, scene: Scene) -> Marks:
-    """The values that are neither zero nor no-data in a mask of one band, or of all."""
+    """The values that are neither zero nor no-data in a mask of one band, or of all.
+
+    The mask covers the whole image, even where only a part of that is fetched.
+    """
+    whole, (top, left) = (scene.whole, scene.origin) if isinstance(scene, Part) else (scene, (0, 0))
     with io.open_scene(path) as mask:
-        rows, columns, bands = scene.shape
+        (rows, columns, _), bands = whole.shape, scene.shape[2]
         refusal = UserError(
             f"The mask {path} is {' x '.join(map(str, mask.shape))}, but {scene.name} is {rows} x "
             f"{columns} x {bands}. Give a mask of the same pixels, with 1 band or {bands}."
         )
         if mask.shape[:2] != (rows, columns):
             raise refusal
-        packed = np.empty((rows, columns, -(-mask.shape[2] // 8)), np.uint8)
+        packed = np.empty((*scene.shape[:2], -(-mask.shape[2] // 8)), np.uint8)
         grey = True  # as a black and white picture saved in colour is
-        for block in blocks(mask):
-            marked = np.abs(mask.window(*block)) > 0
-            packed[block] = np.packbits(marked, axis=-1)
+        for down, across in blocks(scene):
+            within = slice(down.start + top, down.stop + top)
+            marked = np.abs(mask.window(within, slice(across.start + left, across.stop + left))) > 0
+            packed[down, across] = np.packbits(marked, axis=-1)
             grey &= bool((marked == marked[..., :1]).all())
         if mask.shape[2] != bands and not (grey and mask.shape[2] in (1, 3)):
             raise refusal
