@@ -179,3 +179,12 @@ def test_what_a_format_cannot_hold_is_refused(tmp_path):
         io.write(tmp_path / "x.img", dataclasses.replace(ONES, transform=Affine.shear(10)))
     with pytest.raises(UserError, match="ENVI is not compressed"):
         io.write(tmp_path / "x.img", ONES, compress="zstd")
+
+
+@pytest.mark.parametrize(
+    ("wavelengths", "shown"),
+    [([490, 400, 660, 560], ["3", "4", "1"]), ([900, 950, 1e3, 2e3], None)],
+)
+def test_envi_opens_in_true_colour_where_it_has_those_bands(tmp_path, wavelengths, shown):
+    io.write(tmp_path / "x.hdr", Cube(np.ones((3, 4, 4)), wavelengths=wavelengths))
+    assert spectral.envi.read_envi_header(tmp_path / "x.hdr").get("default bands") == shown

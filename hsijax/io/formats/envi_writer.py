@@ -16,6 +16,7 @@ from hsijax.io.formats.envi_map import map_fields
 from hsijax.io.formats.gdal import QUANTITY_TAG
 from hsijax.io.sentinel2.platforms import PLATFORM_TAG, platform_of
 from hsijax.io.writer import Storage, Writer
+from hsijax.sensors.spectral import true_colour_bands
 
 SUFFIXES = (".hdr", ".img", ".dat", ".bsq", ".bil", ".bip")
 
@@ -98,6 +99,8 @@ def _header_text(path: Path, header: Header, interleave: str) -> str:
     if header.wavelengths is not None:
         fields["wavelength units"] = "Nanometers"
         fields["wavelength"] = format_list(map(float, header.wavelengths))
+    if shown := true_colour_bands(header):
+        fields["default bands"] = format_list(band + 1 for band in shown)
     if header.fwhm is not None:
         fields["fwhm"] = format_list(map(float, header.fwhm))
     if header.good_bands is not None:
