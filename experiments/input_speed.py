@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 from experiments.measure import print_table, run_tables
 from hsijax import Cube, io
 from hsijax import config as configs
+from hsijax.batch.process import tune_process
 from hsijax.data import folders
-from hsijax.main import _tune_process
 from hsijax.methods.cos2a import pairs, training
 from hsijax.methods.cos2a.task import subspace_task
 
@@ -26,7 +26,7 @@ BATCHES, READERS = 40, (1, 2)
 
 def batches(data: Path) -> None:
     """cos2a's default batches from cubes in three formats, and from a dataset of them."""
-    _tune_process()  # as the command does
+    tune_process()  # as the command does
     logging.getLogger("hsijax").setLevel(logging.ERROR)
     config = configs.load("cos2a", {"data.survey": 8})
     layouts = {"GeoTIFF": "tif", "ENVI": "img", "MATLAB": "mat"}

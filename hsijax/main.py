@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from hsijax.batch.process import tune_process as _tune_process
+from hsijax.batch.process import tune_process
 from hsijax.errors import Diverged, Interrupted, UserError
 
 EXAMPLES = """\
@@ -100,7 +100,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.handlers, log.propagate = [_Messages()], False
     log.setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, _terminate)
-    _tune_process()
+    tune_process()
     try:
         from hsijax import commands
 

@@ -26,7 +26,8 @@ from hsijax.io.stored_values import Decoder, decoding
 
 logger = logging.getLogger(__name__)
 
-_Y, _X = ("y", "lat", "latitude", "northing"), ("x", "lon", "longitude", "easting")
+Y_NAMES = ("y", "lat", "latitude", "northing")
+X_NAMES = ("x", "lon", "longitude", "easting")
 _NANOSECONDS = {"day": 864e11, "hour": 36e11, "minute": 6e10, "second": 1e9}
 _NANOSECONDS |= {"millisecond": 1e6, "microsecond": 1e3, "nanosecond": 1.0}
 
@@ -125,7 +126,7 @@ def crs_of(code: object) -> CRS:
 
 def _axes(array: Array, times: set[str]) -> list[str]:
     """The dimensions of rows, columns and any others but time. Empty if it is no image."""
-    y, x = ([d for d in array.dimensions if d.lower() in names] for names in (_Y, _X))
+    y, x = ([d for d in array.dimensions if d.lower() in names] for names in (Y_NAMES, X_NAMES))
     others = [d for d in array.dimensions if d not in {*y, *x, *times}]
     is_image = len(y) == len(x) == 1 and len(others) < 2 and array.dtype.kind in "biuf"
     return [*y, *x, *others] if is_image else []
@@ -135,7 +136,7 @@ def _choose(
     path: Path, arrays: Mapping[str, Array], times: set[str], variable: str | None
 ) -> dict[str, Array]:
     axes = {name: _axes(array, times) for name, array in arrays.items()}
-    images = [name for name in arrays if axes[name] and name.lower() not in (*_Y, *_X)]
+    images = [name for name in arrays if axes[name] and name.lower() not in Y_NAMES + X_NAMES]
     cubes = [name for name in images if len(axes[name]) == 3]
     if not images:
         raise UserError(

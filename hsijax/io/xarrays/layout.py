@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 NAME = "the array"
 AXES = ("time", "band", "y", "x")
 
-_SPATIAL = dict.fromkeys(labelled_arrays._Y, "y") | dict.fromkeys(labelled_arrays._X, "x")
+_SPATIAL = dict.fromkeys(labelled_arrays.Y_NAMES, "y") | dict.fromkeys(labelled_arrays.X_NAMES, "x")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
