@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +16,7 @@ from hsijax.errors import UserError
 from hsijax.io.atomic_files import Put, nearest_existing, unwritable
 from hsijax.io.formats import (
     array_writers,
+    chunks,
     compact_writer,
     envi_writer,
     geotiff_writer,
@@ -26,6 +28,11 @@ from hsijax.io.inputs import Inputs
 from hsijax.io.limits import check_shape
 from hsijax.io.stored_values import encode
 from hsijax.io.writer import Storage, Writer
+from hsijax.io.xarrays.layout import is_xarray
+from hsijax.io.xarrays.series import as_cube
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
 
 WRITERS = (
     geotiff_writer.WRITER,
@@ -43,7 +50,7 @@ _ROWS_PER_PUT = 384
 
 def write(
     path: str | Path,
-    cube: Cube,
+    cube: "Cube | DataArray | Dataset",
     *,
     overwrite: bool = True,
     dtype: str = "float32",
@@ -55,7 +62,7 @@ def write(
 
     Args:
         path: The output, whose extension picks GeoTIFF, ENVI, Zarr, NetCDF, MATLAB or NumPy.
-        cube: The image.
+        cube: The image: a Cube, or an xarray object of one date, which is loaded.
         overwrite: Whether an existing file may be replaced.
         dtype: The stored type.
         scale: The physical value of one stored unit. For integers the default is 1 if the cube
@@ -67,12 +74,23 @@ def write(
         raise UserError(f"{path}: cannot write {dtype}. Choose from {', '.join(DTYPES)}.")
     if scale is not None and not 0 < scale < math.inf:
         raise UserError(f"{path}: the scale is {scale}. Give a positive number, like 1e-4.")
+    if not isinstance(cube, Cube):
+        cube = _as_cube(path, cube)
     check_shape(path, cube.data.shape)
     stored, encoding = encode(path, cube.data, np.dtype(dtype).name, scale)
     header = dataclasses.replace(Header(cube.data.shape, **cube.metadata()), encoding=encoding)
     with create(path, header, compress=compress, overviews=overviews, overwrite=overwrite) as put:
         for row in range(0, len(stored), _ROWS_PER_PUT):
             put(row, 0, np.moveaxis(stored[row : row + _ROWS_PER_PUT], -1, 0))
+
+
+def _as_cube(path: str | Path, array: "DataArray | Dataset") -> Cube:
+    if not is_xarray(array):
+        raise UserError(
+            f"{path}: write takes a Cube, a DataArray or a Dataset, not {type(array).__name__}. "
+            "Use hsijax.Cube(array) with bands last."
+        )
+    return as_cube(array)
 
 
 @contextlib.contextmanager
@@ -193,6 +211,12 @@ def _check_place(path: Path, overwrite: bool, inputs: Inputs) -> None:
         )
 
 
-def output_bytes(header: Header, overviews: bool | None = False) -> int:
-    """About how large the uncompressed file will be, in any format."""
-    return geotiff_writer.stored_bytes(header, overviews)
+def output_bytes(
+    header: Header, overviews: bool | None = False, block: tuple[int, int] | None = None
+) -> int:
+    """A bound on the uncompressed size, in any format.
+
+    Chunks follow the rows and columns of the first `block` that is put, by default `write`'s.
+    """
+    chunked = chunks.stored_bytes(header, block or (_ROWS_PER_PUT, header.shape[1]))
+    return max(geotiff_writer.stored_bytes(header, overviews), chunked)

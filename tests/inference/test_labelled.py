@@ -256,6 +256,20 @@ def test_a_result_goes_into_a_method_with_a_finer_grid(counts):
     xr.testing.assert_allclose(finer.coarsen(y=2, x=2).mean(), cube.sortby("wavelength"))
 
 
+@pytest.mark.parametrize("name", ["cube.tif", "cube.zarr"])
+def test_one_date_of_a_result_can_be_written(name, counts, expected, tmp_path):
+    result = predict(counts.expand_dims(time=DAYS).chunk())
+    hsijax.write(tmp_path / name, result.isel(time=1))
+    cube = hsijax.read(tmp_path / name)
+    check(np.moveaxis(cube.data, -1, 0), expected)
+    assert cube.place() == PLACE and cube.quantity == "reflectance"
+    np.testing.assert_allclose([cube.wavelengths, cube.fwhm], [result.wavelength, result.fwhm])
+    with pytest.raises(hsijax.UserError, match="has 2 dates"):
+        hsijax.write(tmp_path / name, result)
+    with pytest.raises(hsijax.UserError, match="not ndarray"):
+        hsijax.write(tmp_path / name, expected)
+
+
 def test_one_date_becomes_a_cube(counts):
     cube = as_cube(counts.expand_dims(time=DAYS[:1]).isel(y=slice(None, None, -1)))
     np.testing.assert_array_equal(cube.data, counts)

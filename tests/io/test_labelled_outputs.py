@@ -213,7 +213,8 @@ def test_overwriting_replaces_a_store_and_nothing_else(tmp_path):
     with pytest.raises(UserError, match="inside the Zarr store"):
         io.write(store / "new" / "inner.zarr", cube())
     for path, place, cause in (folder, folder, "not a Zarr"), (store, store / "data", "scene.tif"):
-        io.write(place / "scene.tif", cube())
+        place.mkdir(exist_ok=True)
+        (place / "scene.tif").write_text("precious")
         with pytest.raises(UserError, match=cause):
             io.write(path, cube())
         assert (place / "scene.tif").exists()
@@ -227,3 +228,21 @@ def test_only_writing_needs_an_extra(tmp_path, monkeypatch, name, module):
     assert io.read(tmp_path / name).crs == UTM
     with pytest.raises(UserError, match=f"needs {module}.*pip install"):
         io.check_output(tmp_path / name, overwrite=True)
+
+
+@both
+@pytest.mark.parametrize(("shape", "block"), [((384, 384, 172), 384), ((400, 250, 35), 197)])
+def test_the_size_is_known_beforehand(tmp_path, name, shape, block):
+    header = Header(shape, wavelengths=np.arange(400.0, 400 + shape[2]), crs=UTM, transform=GRID)
+    values = np.broadcast_to(np.float32(1), (shape[2], *shape[:2]))
+    with io.create(path := tmp_path / name, header) as put:
+        for row, column in itertools.product(*(range(0, side, block) for side in shape[:2])):
+            put(row, column, values[:, row : row + block, column : column + block])
+    size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
+    assert size <= io.output_bytes(header, block=(block, block)) < 1.02 * size
+
+
+def test_sentinel2_is_known_to_be_reflectance():
+    assert (
+        sentinel().quantity is None and as_sentinel2(sentinel().as_scene()).quantity == REFLECTANCE
+    )

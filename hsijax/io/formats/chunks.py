@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hsijax.cube import Encoding, Header
 from hsijax.io.atomic_files import Put
 
 Shape = tuple[int, int, int]  # bands, rows, columns
@@ -46,6 +47,16 @@ def chunks_for(shape: Shape, block_rows: int, block_columns: int) -> Shape:
     bands, rows, columns = shape
     height, width = _side(rows, block_rows), _side(columns, block_columns)
     return _even_part(bands, max(_VALUES // (height * width), 1)), height, width
+
+
+def stored_bytes(header: Header, block: tuple[int, int]) -> int:
+    """A bound on the uncompressed size, with overhanging chunks, coordinates and metadata."""
+    rows, columns, bands = header.shape
+    shape = bands, rows, columns
+    chunk = chunks_for(shape, min(block[0], rows), min(block[1], columns))
+    count = math.prod(-(-extent // side) for extent, side in zip(shape, chunk, strict=True))
+    size = math.prod(chunk) * np.dtype((header.encoding or Encoding()).dtype).itemsize
+    return count * (size + 256) + 8 * (rows + columns) + 1024 * bands + 2**15
 
 
 def _side(extent: int, block: int) -> int:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from hsijax.cube import Curves, Metadata, Scene
+from hsijax.cube import REFLECTANCE, Curves, Metadata, Scene
 from hsijax.errors import UserError
 from hsijax.io.options import ReadOptions, flag
 from hsijax.sensors import sentinel2
@@ -85,6 +85,7 @@ def with_sensor(scene: Scene, curves: Curves) -> Scene:
         wavelengths=sentinel2.centres(curves),
         fwhm=sentinel2.widths(curves),
         curves=curves,
+        quantity=REFLECTANCE,
     )
 
 
