@@ -14,6 +14,9 @@ from hsijax.errors import UserError
 
 PRESETS = ("paper", "smoke")
 
+# The keys of `base` that name a file which a prediction may read.
+PATH_KEYS = ("input.wavelengths", "data.train")
+
 # A wheel holds the configs inside the package, and a checkout beside it.
 _PACKAGE = Path(__file__).parent
 _BUILT_IN = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"

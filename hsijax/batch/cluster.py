@@ -21,12 +21,13 @@ from pathlib import Path
 from typing import Any
 
 from hsijax import config as configs
-from hsijax import extras
+from hsijax import extras, methods
 from hsijax.api import Model
 from hsijax.batch import worker
-from hsijax.batch.jobs import Job, own_files, side_files
+from hsijax.batch.jobs import Job, own_files
 from hsijax.batch.running import Failure, Outcomes
 from hsijax.errors import Interrupted, UserError
+from hsijax.inference.streaming import side_files
 from hsijax.io.atomic_files import nearest_existing
 
 log = logging.getLogger(__name__)
@@ -34,9 +35,6 @@ log = logging.getLogger(__name__)
 CONNECT_SECONDS = 15
 _POLL_SECONDS = 1  # between looks at which workers there are
 _LOSSES = 3  # A scene is given up when it has cost this many workers, or two and the last.
-
-# The keys that name a file which a prediction or a per-scene fit reads.
-_PATH_KEYS = ("input.wavelengths", "data.train", "mask", "warm_start", "unmixing.endmembers")
 
 
 def on_cluster(address: str, model: Model, jobs: list[Job]) -> Outcomes:
@@ -90,8 +88,7 @@ def _connect(address: str) -> Iterator[Any]:
 
 def _with_absolute_paths(model: Model) -> tuple[Model, list[Path]]:
     """Workers have other working directories. Also gives the paths."""
-    keys = configs.flatten(model.config)
-    paths = {key: Path(keys[key]).expanduser().absolute() for key in _PATH_KEYS if keys.get(key)}
+    paths = {key: path.expanduser().absolute() for key, path in methods.paths(model.config).items()}
     config = configs.override(copy.deepcopy(model.config), paths)
     return dataclasses.replace(model, config=config), list(paths.values())
 

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from hsijax import io
 from hsijax.errors import UserError
-from hsijax.inference import streaming
+from hsijax.inference.streaming import side_files
 from hsijax.io import links
 from hsijax.io.sentinel2 import stac
 from hsijax.io.writing import WRITERS, check_outputs, writer_for
@@ -103,15 +103,6 @@ def is_finished(output: Path) -> bool:
 
 def own_files(output: Path) -> Sequence[Path]:
     return writer_for(output).files(output)
-
-
-def side_files(output: Path, config: ConfigDict) -> list[Path]:
-    """All that a conversion may write beside an output. A switch or a choice names each."""
-    names = [name for name, value in config.output.items() if value is True]
-    for name, value in config.get("predict", {}).items():
-        names += [name] if value is True or isinstance(value, str) else []
-    images = [file for name in names for file in own_files(streaming.beside(output, name))]
-    return images + [streaming.beside(output, n, end) for n in names for end in (".csv", ".png")]
 
 
 def _is_folder_of_scenes(source: links.Place) -> bool:

@@ -18,6 +18,7 @@ from hsijax.errors import UserError
 from hsijax.inference import compact, selection, tiler
 from hsijax.inference.quicklook import Quicklook
 from hsijax.inference.tiler import MAIN, Plan, Put, Sink
+from hsijax.io.reading import SIDE_OUTPUTS
 from hsijax.io.writing import WRITERS, writer_for
 
 log = logging.getLogger(__name__)
@@ -39,13 +40,25 @@ def to_memory(plan: Plan, scene: Scene, config: ConfigDict | None = None) -> dic
 
 
 def check_names(config: ConfigDict, source: Path, path: Path, overwrite: bool) -> None:
-    """Refuses what it can without a plan, which may take a fit. A switch names its side output."""
+    """Refuses what it can without a plan, which may take a fit."""
     io.check_output(path, overwrite=overwrite, inputs=[source], **storage(config))
-    switches = config.output.to_dict() | dict(config.get("predict", {}))
-    for name in switches.keys() - {"quicklook", "overviews"}:
-        if switches[name] is True and not overwrite:
-            refuse_existing(beside(path, name, suffix) for suffix in (None, ".csv", ".png"))
+    if not overwrite:
+        refuse_existing(file for file in side_files(path, config) if file != _quicklook(path))
     _preview(config, path, overwrite)
+
+
+def side_files(path: Path, config: ConfigDict) -> list[Path]:
+    """What a conversion may write beside `path`, and an older file would be in the way of.
+
+    A switch or a choice names each. QGIS's style is none of them, as it never stops a conversion.
+    """
+    files = [_quicklook(path)] if config.output.quicklook else []
+    for name, value in (config.output.to_dict() | dict(config.get("predict", {}))).items():
+        is_chosen = isinstance(value, str) and value != "none" and f".{name}" in SIDE_OUTPUTS
+        if (value is True or is_chosen) and name not in ("quicklook", "overviews"):
+            image = beside(path, name)
+            files += [*writer_for(image).files(image), beside(path, name, ".csv")]
+    return files
 
 
 def to_files(plan: Plan, scene: Scene, config: ConfigDict, path: Path, overwrite: bool) -> None:
@@ -64,7 +77,7 @@ def to_files(plan: Plan, scene: Scene, config: ConfigDict, path: Path, overwrite
         basis = compact.basis_for(plan, bands, path)
         plan = compact.projected(plan, bands, basis)
         wanted[MAIN] = coefficients(main, len(basis)), tuple(range(len(basis)))
-    _announce(plan, config, path, main, [header for header, _ in wanted.values()])
+    _announce(plan, area, config, path, main, [header for header, _ in wanted.values()])
 
     with contextlib.ExitStack() as files:
         sinks = {}
@@ -95,9 +108,13 @@ def beside(path: Path, name: str, suffix: str | None = None) -> Path:
     return path.with_name(f"{path.stem}.{name}{suffix}")
 
 
+def _quicklook(path: Path) -> Path:
+    return beside(path, "quicklook", ".png")
+
+
 def _preview(config: ConfigDict, path: Path, overwrite: bool) -> Path | None:
     """Where the quicklook goes. A cube of the same name in another format keeps its own."""
-    preview = beside(path, "quicklook", ".png")
+    preview = _quicklook(path)
     if config.output.quicklook and preview.exists() and not overwrite:
         if any(path.with_suffix(end).exists() for each in WRITERS for end in each.suffixes):
             return None
@@ -106,10 +123,16 @@ def _preview(config: ConfigDict, path: Path, overwrite: bool) -> Path | None:
 
 
 def _announce(
-    plan: Plan, config: ConfigDict, path: Path, main: Header, stored: list[Header]
+    plan: Plan,
+    area: tiler.Window,
+    config: ConfigDict,
+    path: Path,
+    main: Header,
+    stored: list[Header],
 ) -> None:
     """Says how much is to be written, and refuses what the disk cannot hold."""
-    sizes = [io.output_bytes(header, config.output.overviews) for header in stored]
+    rows, columns = (len(span) * plan.scale for span in tiler.tiles(plan, area)[0].part)
+    sizes = [io.output_bytes(header, config.output.overviews, (rows, columns)) for header in stored]
     note, advice = " before compression" if config.output.compress else "", ""
     if writer_for(path).coefficients:
         sizes[0], note = int(_COMPACT_SHARE * io.output_bytes(stored[0])), " at most, as a rule"

@@ -56,7 +56,8 @@ READERS = (
     envi.READER,
 )
 
-_SIDE_OUTPUTS = (".quicklook", ".uncertainty", ".abundances", ".filled", ".mask")  # NAME.mask.tif
+# As in NAME.mask.tif.
+SIDE_OUTPUTS = (".quicklook", ".uncertainty", ".abundances", ".filled", ".mask", ".coefficients")
 
 
 def read(path: str | Path, **options: Any) -> Cube:
@@ -121,7 +122,7 @@ def find_scenes(folder: str | Path) -> list[Path]:
             scenes |= {found[1] if found[1].parent == folder else path} if found else set()
     mains = {scene.stem for scene in scenes}
     inner = {scene: Path(scene.stem) for scene in scenes}
-    sides = {s for s, name in inner.items() if name.suffix in _SIDE_OUTPUTS and name.stem in mains}
+    sides = {s for s, name in inner.items() if name.suffix in SIDE_OUTPUTS and name.stem in mains}
     if sides:
         more = f" and {len(sides) - 1} more" if len(sides) > 1 else ""
         logger.info("%s: side outputs are skipped: %s%s.", folder, min(sides).name, more)

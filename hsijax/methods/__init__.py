@@ -10,6 +10,7 @@ import pkgutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
+from hsijax.config import PATH_KEYS
 from hsijax.errors import UserError
 
 if TYPE_CHECKING:
@@ -65,6 +66,12 @@ def generation(method: str) -> Generation:
 def generates(config: ConfigDict) -> bool:
     """Whether the method draws new cubes, and takes no input."""
     return "num_samples" in config
+
+
+def paths(config: ConfigDict) -> dict[str, Path]:
+    """The files that a prediction or a per-scene fit reads, by the keys that name them."""
+    own = getattr(prediction(config.method), "PATH_KEYS", ())
+    return {key: Path(config[key]) for key in (*PATH_KEYS, *own) if config[key]}
 
 
 def training(method: str) -> Training:

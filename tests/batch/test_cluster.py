@@ -18,6 +18,7 @@ import pytest
 import hsijax
 from hsijax.api import Model
 from hsijax.batch import cluster, jobs, worker
+from hsijax.inference.streaming import side_files
 from tests.scenes import sentinel
 
 FOLDER = "--config=cos2a", "--input=scenes", "--output=cubes"
@@ -173,7 +174,7 @@ def test_a_scene_that_kills_workers_is_blamed_alone(
 def test_a_retry_leaves_a_file_from_before_the_run(converted):
     model, job = hsijax.load("cos2a"), jobs.Job(Path("scenes/a.tif"), Path("a.tif"))
     Path("a.quicklook.png").write_text("precious")
-    before = {file: worker.stamp(file) for file in jobs.side_files(job.output, model.config)}
+    before = {file: worker.stamp(file) for file in side_files(job.output, model.config)}
     assert worker.convert(model, job, before)[0].is_refusal
     assert Path("a.quicklook.png").read_text() == "precious"
 

@@ -9,6 +9,7 @@ import hsijax
 from hsijax import config as configs
 from hsijax.api import Model
 from hsijax.batch import jobs
+from hsijax.inference import streaming
 from tests.scenes import files, sentinel
 
 FOLDER = "--config=cos2a", "--input=scenes", "--output=cubes"
@@ -122,3 +123,34 @@ def test_an_unexpected_error_stops_one_scene_only(converted, command, capsys, mo
     assert "1 of 4 scenes were not converted: b.tif." in messages and "KeyError" in messages
     assert "?sig" not in messages.rpartition("KeyError")[2]
     assert sorted(path.stem for path in Path("cubes").glob("*.tif")) == ["a", "c", "d"]
+
+
+@pytest.mark.parametrize(
+    ("method", "keys", "output", "expected"),
+    [
+        ("cos2a", {"predict.convex": False, "output.overviews": True}, "a.tif", "quicklook.png"),
+        ("ipnet", {"output.filled": True}, "a.img", "filled.hdr filled.img filled.csv"),
+        ("inss", {"predict.abundances": "classes"}, "a.tif", "abundances.tif abundances.csv"),
+        ("inss", {}, "a.tif", ""),
+    ],
+)
+def test_side_files_are_those_that_the_config_asks_for(method, keys, output, expected, converted):
+    found = streaming.side_files(Path(output), configs.load(method, keys))
+    assert [file.name.removeprefix("a.") for file in found] == expected.split()
+
+
+def test_a_chosen_side_output_is_refused_before_any_work(converted):
+    for name in ("a.abundances.tif", "a.qml"):
+        Path(name).touch()
+    places = Path("scenes/a.tif"), Path("a.tif")
+    streaming.check_names(configs.load("inss"), *places, False)
+    with pytest.raises(hsijax.UserError, match=r"a\.abundances\.tif exists"):
+        streaming.check_names(
+            configs.load("inss", {"predict.abundances": "classes"}), *places, False
+        )
+
+
+def test_a_compact_pair_is_one_scene(tmp_path):
+    hsijax.write(tmp_path / "scene.tif", sentinel())
+    hsijax.load("cos2a").convert(tmp_path / "scene.tif", cube := tmp_path / "cubes/cube.vrt")
+    assert hsijax.io.find_scenes(cube.parent) == [cube]

@@ -20,6 +20,8 @@ from hsijax.methods.ipnet.survey import Survey
 
 log = logging.getLogger(__name__)
 
+PATH_KEYS = ("mask", "warm_start")
+
 
 def interpret(config: ConfigDict, scene: Scene) -> Scene:
     """The scene with NaN for all of its damage."""

@@ -25,6 +25,8 @@ from hsijax.solvers.minimum_volume import constrained_abundances
 
 log = logging.getLogger(__name__)
 
+PATH_KEYS = ("unmixing.endmembers",)
+
 _TILE_VALUES = 20e6  # in the output of one tile
 _RIM = 2  # pixels that bicubic interpolation needs
 
