@@ -154,6 +154,7 @@ def index_entry(
         "transform": scene.transform and scene.transform[:6],
         "curves": own and curves.index(own),
         "encoding": encoding,  # JSON has no NaN, so no-data is text
+        "quantity": scene.quantity,
         "options": {key: getattr(options, key) for key in options.given(*vars(options))},
     }
 
@@ -172,8 +173,9 @@ def _metadata(entry: dict[str, Any], curves: list[Curves]) -> dict[str, Any]:
         "transform": lambda numbers: Affine(*numbers),
         "curves": curves.__getitem__,
         "encoding": encoding,
+        "quantity": str,
     }
-    entry = {"good_bands": None} | entry
+    entry = {"good_bands": None, "quantity": None} | entry  # which earlier datasets lack
     return {key: parse(entry[key]) for key, parse in parsers.items() if entry[key] is not None}
 
 
