@@ -13,7 +13,7 @@ from hsijax.api import Model, check_overrides
 from hsijax.batch import cluster, jobs, process, running
 from hsijax.data import folders
 from hsijax.errors import UserError
-from hsijax.inference import sampling, weights
+from hsijax.inference import sampling, streaming, weights
 from hsijax.io import links
 from hsijax.training import hosts
 from hsijax.training import workdir as workdirs
@@ -84,6 +84,7 @@ def predict(flags: argparse.Namespace, config: ConfigDict) -> None:
     if methods.generates(config):
         return _generate(flags, config)
     every = jobs.find(flags.input, flags.output, config)
+    io.check_output(every[0].output, overwrite=True, **streaming.storage(config))  # once for all
     if flags.skip_existing:
         jobs.check_repeatable(flags.input, every)
     share = every[flags.host :: flags.hosts]

@@ -154,3 +154,8 @@ def test_a_compact_pair_is_one_scene(tmp_path):
     hsijax.write(tmp_path / "scene.tif", sentinel())
     hsijax.load("cos2a").convert(tmp_path / "scene.tif", cube := tmp_path / "cubes/cube.vrt")
     assert hsijax.io.find_scenes(cube.parent) == [cube]
+
+
+def test_a_wrong_compression_is_refused_before_any_scene(converted, command, capsys):
+    assert command(*FOLDER, "--config.output.compress=rar") == 2
+    assert "no compression 'rar'" in capsys.readouterr().err and not converted

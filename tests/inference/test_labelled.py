@@ -293,6 +293,11 @@ def test_what_is_no_scene_is_refused(change, message, counts):
         predict(change(counts))
 
 
+def test_bands_that_were_stacked_with_text_are_refused(counts):
+    with pytest.raises(hsijax.UserError, match="give the Dataset itself"):
+        predict(counts.to_dataset("band").assign(platform="sentinel-2a").to_array("band"))
+
+
 def test_xarray_and_dask_are_not_imported_for_others():
     code = "import sys, hsijax.api; sys.exit(bool({'xarray', 'dask'} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code], check=True)

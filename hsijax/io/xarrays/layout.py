@@ -59,6 +59,11 @@ def layout_of(array: DataArray | Dataset, options: ReadOptions) -> Layout:
     used = {str(name): axes[str(name)] for image in images.values() for name in image.dims}
     if len(set(used.values())) < len(used):
         raise _no_image(array)
+    if text := [image.dtype for image in images.values() if image.dtype.kind not in "biuf"]:
+        raise UserError(
+            f"{NAME} holds {text[0]} values, not real numbers. If to_array stacked text such as "
+            "the platform with the bands, give the Dataset itself."
+        )
     if empty := [name for name in used if not array.sizes[name]]:
         raise UserError(f"{NAME} is empty along {empty[0]}. Check what was selected from it.")
 
