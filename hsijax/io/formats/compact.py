@@ -1,7 +1,8 @@
 """Reads a compact cube by one matrix product, where GDAL would read each coefficient per band."""
 
 import dataclasses
-from typing import NamedTuple
+import logging
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -13,7 +14,11 @@ from hsijax.io import links
 from hsijax.io.formats import gdal
 from hsijax.io.formats.compact_writer import COEFFICIENTS, TYPES, add_terms
 
+logger = logging.getLogger(__name__)
+
 _LABELS = ("Description", "ColorInterp", "NoDataValue", "Scale", "Metadata", "Histograms")
+_IDLE = (("SourceProperties", ""), ("ScaleOffset", "0"))
+_MARKS = {TYPES["uint16"]: "65535", TYPES["float32"]: "nan"}
 
 
 class Sums(NamedTuple):
@@ -24,10 +29,10 @@ class Sums(NamedTuple):
 
 
 def take_sums(root: Element) -> Sums | None:
-    """Removes the sums from a VRT and returns them, if all are just as the writer makes them."""
+    """Removes the sums from a VRT and returns them, if all are as the writer makes them."""
     bands, source = root.findall("VRTRasterBand"), root.findtext("*/*/SourceFilename", "")
-    forms = {(band.get("dataType"), band.findtext("Scale")) for band in bands}
-    if len(forms) != 1 or forms.pop()[0] not in TYPES.values() or root.findall("MaskBand"):
+    forms = {(b.get("dataType"), b.findtext("NoDataValue"), b.findtext("Scale")) for b in bands}
+    if len(forms) != 1 or forms.pop()[:2] not in _MARKS.items() or root.findall("MaskBand"):
         return None
     ratios = [[float(each.text or "") for each in band.iter("ScaleRatio")] for band in bands]
     for band, own in zip(bands, ratios, strict=True):
@@ -47,6 +52,12 @@ def expand(empty: Scene, path: links.Place, ratios: Float[np.ndarray, "rank band
     if planes.shape != (*empty.shape[:2], len(ratios)) or planes.encoding != COEFFICIENTS:
         planes.close()
         raise UserError(f"{planes.name} does not match {empty.name}. Keep the two together.")
+    if planes.transform and empty.transform and not planes.transform.almost_equals(empty.transform):
+        logger.warning(
+            "%s lies elsewhere than %s, and may be another scene's. Keep each with its own.",
+            planes.name,
+            empty.name,
+        )
     basis = (ratios / COEFFICIENTS.scale).astype(np.float32)
 
     def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
@@ -60,5 +71,10 @@ def expand(empty: Scene, path: links.Place, ratios: Float[np.ndarray, "rank band
     return dataclasses.replace(empty, window=window, close=planes.close)
 
 
-def _contents(elements: list[Element]) -> list[tuple[str, dict[str, str], str]]:
-    return [(e.tag, e.attrib, (e.text or "").strip()) for each in elements for e in each.iter()]
+def _contents(elements: list[Element]) -> list[tuple[str, dict[str, str], str, Any]]:
+    """Less what GDAL reorders and adds when it saves a VRT, as it does to keep statistics."""
+    return [
+        (e.tag, e.attrib, text, _contents(list(e)))
+        for e in sorted(elements, key=lambda element: element.tag)
+        if (e.tag, text := (e.text or "").strip()) not in _IDLE
+    ]

@@ -44,6 +44,10 @@ class _Copies:
     files: contextlib.ExitStack
     sources: list[links.Place] = dataclasses.field(default_factory=list)
     names: dict[links.Place, str] = dataclasses.field(default_factory=dict)
+    # A mosaic names a VRT once for each band, and each time reads the sources of one band.
+    nested: dict[tuple[Path, int], str] = dataclasses.field(default_factory=dict)
+    per_band: dict[str | None, int] = dataclasses.field(default_factory=dict)
+    count: int = 0
 
     def of(self, path: Path, root: Element, depth: int = 1) -> str:
         """The GDAL path of a copy of the VRT at `path`."""
@@ -57,21 +61,27 @@ class _Copies:
         with documents.interpreting(path):
             _restrict(path, root)
         _name_bands(root)
-        for element in root.iter():
-            if element.tag.lower() == "sourcefilename":
-                source = links.follow(path, (element.text or "").strip(), self.options)
-                element.clear()
-                element.text = self._source(path, source, depth)
+        for element in _file_names(root):
+            source = links.follow(path, (element.text or "").strip(), self.options)
+            element.clear()
+            element.text = self._source(path, source, depth)
         copy = MemoryFile(ElementTree.tostring(root, "utf-8", xml_declaration=False), ext=".vrt")
+        reads = (sum(1 + self.per_band.get(e.text, 0) for e in _file_names(band)) for band in root)
+        self.per_band[copy.name] = max(reads, default=0)
         return self.files.enter_context(copy).name
 
     def _source(self, owner: Path, source: links.Place, depth: int) -> str:
         """A name under which GDAL opens an image with one driver only."""
         self.sources.append(source)
-        if len(self.sources) > 20 * MAX_MEMBERS:
+        self.count += 1
+        if self.count > 20 * MAX_MEMBERS:
             raise UserError(f"{owner} has over {20 * MAX_MEMBERS:,} sources. Convert it in parts.")
         if isinstance(source, Path) and source.suffix.lower() == ".vrt":
-            return self.of(source, documents.read_xml(source), depth + 1)
+            if (key := (source, depth)) in self.nested:
+                self.count += self.per_band[self.nested[key]]
+            else:
+                self.nested[key] = self.of(source, documents.read_xml(source), depth + 1)
+            return self.nested[key]
         if source not in self.names:
             if isinstance(source, Path) and source.suffix.lower() not in gdal.DRIVERS:
                 envi.open_envi(source)
@@ -107,6 +117,10 @@ def _sources(path: Path) -> list[Path]:
     with contextlib.ExitStack() as files, contextlib.suppress(UserError):
         (copies := _Copies(ReadOptions(), files)).of(path, documents.read_xml(path))
     return [source for source in copies.sources if isinstance(source, Path)]
+
+
+def _file_names(parent: Element) -> list[Element]:
+    return [element for element in parent.iter() if element.tag.lower() == "sourcefilename"]
 
 
 def _restrict(path: Path, element: Element) -> None:
