@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from hsijax.errors import UserError
-from hsijax.inference.tiler import MAIN, Factored, Plan
+from hsijax.inference.tiler import MAIN, Factored, Images, PerPixel, Plan
 
 # The RMSE that the directions left out may have, among `Plan.variety`.
 _LEFT_OUT = 5e-4
@@ -38,7 +38,9 @@ def projected(plan: Plan, bands: tuple[int, ...], basis: Float[np.ndarray, "rank
 
 
 def _project(
-    compute: Callable[[Any], dict[str, Any]], matrix: Float[Array, "bands rank"], inputs: Any
-) -> dict[str, Any]:
-    images = compute(inputs)
+    compute: Callable[..., Any], matrix: Float[Array, "bands rank"], *inputs: Any
+) -> Images | PerPixel:
+    images = compute(*inputs)
+    if isinstance(images, PerPixel):
+        return images._replace(function=Partial(_project, images.function, matrix))
     return images | {MAIN: Factored(images[MAIN].coefficients, images[MAIN].basis @ matrix)}

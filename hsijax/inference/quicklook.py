@@ -53,7 +53,8 @@ class Quicklook:
         if self._basis is None:
             kept = self._decoded(block[self._bands])
         else:
-            kept = np.tensordot(self._basis[:, self._bands].T, self._decoded(block), 1)
+            weights = (self._basis[:, self._bands].T * self._encoding.scale).astype(np.float32)
+            kept = np.tensordot(weights, block, 1) + 0 * self._decoded(block[0])  # with its NaN
         top, left = -(-row // step), -(-column // step)
         self._pixels[:, top : top + kept.shape[1], left : left + kept.shape[2]] = kept
 

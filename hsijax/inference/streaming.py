@@ -23,7 +23,7 @@ from hsijax.io.writing import WRITERS, writer_for
 
 log = logging.getLogger(__name__)
 
-_COMPACT_SHARE = 0.6  # of the plain size of coefficients, once compressed and with overviews
+_COMPACT_SHARE = 0.5  # of the plain size of coefficients, once compressed and with overviews
 
 
 def to_memory(plan: Plan, scene: Scene, config: ConfigDict | None = None) -> dict[str, Cube]:
@@ -137,7 +137,7 @@ def _announce(
     if writer_for(path).coefficients:
         sizes[0], note = int(_COMPACT_SHARE * io.output_bytes(stored[0])), " at most, as a rule"
     elif plan.variety is not None:
-        advice = f"--output={path.with_suffix('.vrt')} writes a compact cube, a tenth of the size."
+        advice = f"--output={path.with_suffix('.vrt')} writes a compact cube, a 15th of the size."
     total = tqdm.format_sizeof(sum(sizes), "B")
     log.info("Writing %s: %d x %d pixels, %d bands, %s%s.", path, *main.shape, total, note)
     io.check_space(path, sum(sizes), advice)

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -19,7 +20,12 @@ from hsijax.progress import progress_bar
 
 MAIN = "cube"  # The name of the output that the user asked for. Any others are written beside it.
 
+# XLA's older CPU code generator takes half as long, and its code is as fast. It is being retired.
+_COMPILER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_STRIP_ROWS = 6
+
 Put = Callable[[int, int, Shaped[np.ndarray, "bands rows columns"]], None]
+Blocks = dict[str, Shaped[Array, "_bands rows columns"]]
 Window = tuple[range, range]
 Forms = tuple[tuple[str, tuple[int, ...], Encoding], ...]  # each output's name, bands and encoding
 
@@ -30,6 +36,20 @@ class Factored(NamedTuple):
     coefficients: Float[Array, "rows columns rank"]
     basis: Float[Array | np.ndarray, "rank bands"]
     floor: float = -np.inf
+
+
+Images = Mapping[str, Float[Array, "rows columns bands"] | Factored]
+
+
+class PerPixel(NamedTuple):
+    """Images that are a function of these planes, one pixel at a time.
+
+    The tiler makes and encodes them a few rows at once, which then stay in a CPU's cache.
+    """
+
+    function: Callable[..., Images]
+    planes: tuple[Shaped[Array, "*_bands rows columns"], ...]
+    halo: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,7 +74,7 @@ class Plan:
     """
 
     outputs: dict[str, Header]
-    compute: Callable[[Any], Mapping[str, Float[Array, "rows columns bands"] | Factored]]
+    compute: Callable[[Any], Images | PerPixel]
     prepare: Callable[..., Any]
     tile: int
     halo: int
@@ -110,31 +130,37 @@ def run(plan: Plan, scene: Scene, area: Window, sinks: Mapping[str, Sink]) -> No
     pieces = tiles(plan, area)
     forms = tuple((name, sink.bands, sink.encoding) for name, sink in sinks.items())
 
-    def write(tile: Tile, blocks: dict[str, Array]) -> None:
+    devices = jax.local_devices()[: len(pieces)]
+    computes = [jax.device_put(plan.compute, device) for device in devices]
+    lanes = max(len(devices), 2)  # One tile alone leaves a CPU's cores waiting for each other.
+
+    def compute(index: int, inputs: Future[Any]) -> Blocks:
+        turn = index % len(devices)
+        placed = jax.device_put(inputs.result(), devices[turn])
+        return jax.block_until_ready(_convert(computes[turn], placed, pieces[index].crop, forms))
+
+    def write(tile: Tile, blocks: Future[Blocks]) -> None:
         row, column = (
             (p.start - s.start) * plan.scale for p, s in zip(tile.part, area, strict=True)
         )
-        for name, block in blocks.items():
+        for name, block in blocks.result().items():
             sinks[name].put(row, column, _trimmed(plan, tile, block))
         progress.update()
 
-    devices = jax.local_devices()[: len(pieces)]
-    workers = [(device, jax.device_put(plan.compute, device)) for device in devices]
     writes: collections.deque[Future[None]] = collections.deque()
     with (
         progress_bar("Converting", "tile", len(pieces)) as progress,
         ThreadPoolExecutor(1) as reader,
+        ThreadPoolExecutor(lanes) as converters,
         ThreadPoolExecutor(1) as writer,
     ):
-        coming = reader.submit(prepared, plan, scene, pieces[0].window)
         for index, tile in enumerate(pieces):
-            inputs = coming.result()
-            if index + 1 < len(pieces):
-                coming = reader.submit(prepared, plan, scene, pieces[index + 1].window)
-            device, compute = workers[index % len(workers)]
-            blocks = _convert(compute, jax.device_put(inputs, device), tile.crop, forms)
+            inputs = reader.submit(prepared, plan, scene, tile.window)
+            blocks = converters.submit(compute, index, inputs)
             writes.append(writer.submit(write, tile, blocks))
-            if len(writes) > len(workers):
+            if index == 0:
+                blocks.result()  # Else each lane would compile.
+            if len(writes) > lanes:
                 writes.popleft().result()
         for pending in writes:
             pending.result()
@@ -167,16 +193,44 @@ def prepared(plan: Plan, scene: Scene, window: Window) -> Any:
     return plan.prepare(*layers, *[mirrored] * plan.tells_mirrored)
 
 
-@functools.partial(jax.jit, static_argnames=("crop", "forms"))
 @jax.default_matmul_precision("highest")
-def _convert(
-    compute: Callable[[Any], dict[str, Any]],
+def convert(
+    compute: Callable[[Any], Images | PerPixel],
     inputs: Any,
     crop: tuple[tuple[int, int], ...],
     forms: Forms,
-) -> dict[str, Shaped[Array, "bands rows columns"]]:
-    images, blocks = compute(inputs), {}
-    inside = tuple(slice(*span) for span in crop)
+) -> Blocks:
+    """The pure function that is compiled: from a prepared window to stored blocks."""
+    images = compute(inputs)
+    if isinstance(images, PerPixel):
+        return _in_strips(images, crop, forms)
+    return _stored(images, tuple(slice(*span) for span in crop), forms)
+
+
+_convert = jax.jit(convert, static_argnames=("crop", "forms"), compiler_options=_COMPILER)
+
+
+def _in_strips(images: PerPixel, crop: tuple[tuple[int, int], ...], forms: Forms) -> Blocks:
+    (top, bottom), (left, right) = np.add(crop, images.halo).tolist()
+    height = math.gcd(bottom - top, _STRIP_ROWS)
+
+    def strip(row: Array | int) -> Blocks:
+        parts = (jax.lax.dynamic_slice_in_dim(p, top + row, height, -2) for p in images.planes)
+        return _stored(images.function(*(part[..., left:right] for part in parts)), (), forms)
+
+    def fill(index: Array, blocks: Blocks) -> Blocks:
+        place = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=1)
+        return jax.tree.map(lambda *pair: place(*pair, index * height), blocks, strip(index * height))
+
+    empty = {
+        name: jnp.zeros((len(bands), bottom - top, right - left), encoding.dtype)
+        for name, bands, encoding in forms
+    }
+    return jax.lax.fori_loop(0, (bottom - top) // height, fill, empty)
+
+
+def _stored(images: Images, inside: tuple[slice, ...], forms: Forms) -> Blocks:
+    blocks = {}
     for name, bands, encoding in forms:
         image, chosen = images[name], np.array(bands)
         if isinstance(image, Factored):

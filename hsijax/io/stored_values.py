@@ -49,7 +49,7 @@ class Decoder:
     def __call__(self, stored: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         """Physical values, NaN where there is no data. Bands are the last axis."""
         with np.errstate(over="ignore", invalid="ignore"):
-            values = np.array(stored, np.float32, order="C")
+            values = np.array(stored, np.float32)
             for nodata in self.nodata:
                 if stored.dtype.kind == "f":  # headers round it, so compare in float32
                     values[values == np.float32(nodata)] = np.nan
@@ -139,8 +139,10 @@ def rescale(scene: Scene, options: ReadOptions) -> Scene:
     if (scale, offset) == (old.scale, old_offset):
         return scene
     shift, gain = np.float32((offset - old_offset) * old.scale), np.float32(scale / old.scale)
-    return dataclasses.replace(
-        scene,
-        window=lambda rows, columns: (scene.window(rows, columns) + shift) * gain,
-        encoding=dataclasses.replace(old, scale=scale, offset=offset * scale),
-    )
+
+    def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
+        values = scene.window(rows, columns)
+        return (values + shift if shift else values) * gain
+
+    encoding = dataclasses.replace(old, scale=scale, offset=offset * scale)
+    return dataclasses.replace(scene, window=window, encoding=encoding)

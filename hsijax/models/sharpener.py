@@ -20,6 +20,7 @@ from hsijax.solvers.sharpening import Gains, Planes
 
 # 10 m planes, with the four pixels of each 20 m block apart, so that no step has a stride.
 Quads = Float[Array, "batch bands 2 rows/2 2 columns/2"]
+Hidden = Float[Array, "batch rows columns width"]
 
 _PENALTY = 2e-3  # of the plain regression, and where the learned ones start
 _FINE = 3  # Detail comes from B04, B08, and the mean of B02 and B03, which show much the same.
@@ -138,7 +139,7 @@ class Sharpener(nn.Module):
 
         for _ in range(self.stages):
             hidden = self._convolve(hidden)
-            summary = jnp.moveaxis(block_mean(nn.relu(hidden), sharpening.POOL), -1, 1)
+            summary = block_mean(nn.relu(hidden), sharpening.POOL)
             for index, group in enumerate(groups):
                 count = group.edges.shape[1]
                 penalty, prior = self._write(summary, (_FINE,), (_FINE, count))
@@ -146,7 +147,7 @@ class Sharpener(nn.Module):
                 gains[index] = sharpening.fit_gains(moments[index], 0.3 * prior, penalty)
             hidden += self._read(outcomes(), contrast, [])
 
-        hidden, sharp = jnp.moveaxis(self._convolve(hidden), -1, 1), [fine]
+        hidden, sharp = self._convolve(hidden), [fine]
         for group, fitted in zip(groups, gains, strict=True):
             count = group.edges.shape[1]
             shapes = (1, count), (_FINE, count), (2, 2, count), (1,)
@@ -169,18 +170,18 @@ class Sharpener(nn.Module):
 
     def _read(
         self, textures: list[Planes], contrast: Planes, levels: list[Planes]
-    ) -> Float[Array, "batch rows columns width"]:
+    ) -> Hidden:
         features = jnp.concatenate([*(part / contrast for part in textures), *levels], axis=1)
         return jnp.moveaxis(Pointwise(self.width)(features), 1, -1)
 
-    def _write(self, hidden: Planes, *shapes: tuple[int, ...]) -> list[Array]:
+    def _write(self, hidden: Hidden, *shapes: tuple[int, ...]) -> list[Array]:
         """Planes with each of these leading shapes, which are zero before training."""
         ends = np.cumsum([math.prod(shape) for shape in shapes])
-        planes = Pointwise(int(ends[-1]), nn.initializers.zeros)(hidden)
+        planes = Pointwise(int(ends[-1]), nn.initializers.zeros)(hidden, axis=-1)
         parts = zip(jnp.split(planes, ends[:-1], axis=1), shapes, strict=True)
         return [part.reshape(len(part), *shape, *part.shape[2:]) for part, shape in parts]
 
-    def _convolve(self, hidden: Float[Array, "batch rows columns width"]) -> Array:
+    def _convolve(self, hidden: Hidden) -> Hidden:
         gentle = nn.initializers.variance_scaling(0.5, "fan_in", "normal")
         for _ in range(self.depth):
             hidden += nn.Conv(self.width, (3, 3), kernel_init=gentle)(nn.relu(hidden))

@@ -21,8 +21,12 @@ POOL = 3  # Gains are fitted once for this many pixels each way, and interpolate
 
 def smooth(planes: Planes) -> Planes:
     """The 3 x 3 binomial filter."""
-    rows, columns = (_binomial(length) for length in planes.shape[-2:])
-    return on_both_axes(rows, columns, planes)
+    for axis in (-1, -2):
+        ends = [(1, 1) if each == axis else (0, 0) for each in range(-planes.ndim, 0)]
+        padded, length = jnp.pad(planes, ends, "edge"), planes.shape[axis]
+        before, after = (jax.lax.slice_in_dim(padded, at, at + length, 1, axis) for at in (0, 2))
+        planes = planes / 2 + (before + after) / 4
+    return planes
 
 
 def local_moments(fine: Planes, coarse: Planes) -> Moments:

@@ -14,6 +14,7 @@ import pytest
 import hsijax
 from hsijax import config as configs
 from hsijax import methods
+from hsijax.cube import Encoding
 from hsijax.data.samples import indian_pines
 from hsijax.inference import tiler
 from hsijax.inference.tiler import MAIN
@@ -139,7 +140,9 @@ def pure_function(model):
         (range(at, at + side), range(side)) for at in (0, -side // 2 // plan.grid * plan.grid)
     ]
     inputs = [tiler.prepared(plan, scene, window) for window in windows]
-    return lambda each: jax.tree.leaves(plan.compute(each)[MAIN])[0], inputs
+    forms = ((MAIN, (0, 1), Encoding()),)
+    crop = ((0, 2 * plan.grid * plan.scale),) * 2
+    return lambda each: tiler.convert(plan.compute, each, crop, forms)[MAIN], inputs
 
 
 def test_the_pure_function_takes_jit_and_vmap(workdir):

@@ -33,13 +33,16 @@ def stored_bytes(header: Header, overviews: bool | None = False) -> int:
     side = _tile_side(rows, columns)
     tile = side**2 * np.dtype((header.encoding or Encoding()).dtype).itemsize + 16
     size = bands * (_tile_count(rows, columns, side) * tile + 1024) + 4096
-    return size * 3 // 2 if overviews else size
+    return size * 5 // 4 if overviews else size
 
 
 def overview_factors(header: Header) -> list[int]:
-    """Each level halves the last, until one fits a small window."""
+    """From a quarter of the side, by halves, until one fits a small window.
+
+    A level of half the side would cost more time and space than all the others together.
+    """
     levels = math.ceil(math.log2(max(header.shape[:2]) / _SMALLEST_OVERVIEW))
-    return [2**level for level in range(1, levels + 1)]
+    return [2**level for level in range(2, max(levels, 2) + 1)] if levels > 0 else []
 
 
 @contextlib.contextmanager
@@ -78,8 +81,9 @@ def filling(temporary: Path, path: Path, header: Header, storage: Storage) -> It
 
 def _add_overviews(dataset: DatasetWriter, factors: list[int], storage: Storage) -> None:
     levels = COMPRESSIONS.get(storage.compress or "", {})
-    with rasterio.Env(**{f"{key.upper()}_OVERVIEW": level for key, level in levels.items()}):
-        dataset.build_overviews(factors, Resampling.average)
+    options = {f"{key.upper()}_OVERVIEW": level for key, level in levels.items()}
+    with rasterio.Env(GDAL_NUM_THREADS=2, **options):
+        dataset.build_overviews(factors, Resampling.nearest)  # Means take twice as long.
 
 
 def _tile_count(rows: int, columns: int, side: int) -> int:
@@ -100,6 +104,8 @@ def _start(path: Path, header: Header, storage: Storage) -> DatasetWriter:
     side, size, codec = _tile_side(rows, columns), stored_bytes(header, storage.overviews), {}
     if compress := storage.compress:
         predictor = 3 if np.dtype(encoding.dtype).kind == "f" else 2
+        if storage.basis is not None:
+            predictor = 1  # It saves a twentieth of the coefficients, for a fifth more time.
         codec = {"compress": compress, "predictor": predictor, **COMPRESSIONS[compress]}
         size *= 2  # noise can grow, and a tile that is rewritten is appended
     gdal.bound_cache()

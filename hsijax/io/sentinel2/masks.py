@@ -27,6 +27,15 @@ def blank_zero_pixels(values: Float[np.ndarray, "rows columns bands"], encoding:
         values[suspects] = pixels
 
 
+def blank(values: Float[np.ndarray, "*shape"], numbers: tuple[int, ...], encoding: Encoding) -> None:
+    """These stored numbers become NaN. Most windows hold none, as their extremes show."""
+    if numbers and values.size:
+        low, high = values.min() - abs(encoding.scale), values.max() + abs(encoding.scale)
+        for number in numbers:
+            if np.isnan(low) or low <= number * encoding.scale + encoding.offset <= high:
+                values[stored_as(values, (number,), encoding)] = np.nan
+
+
 def stored_as(
     values: Float[np.ndarray, "*shape"], numbers: tuple[int, ...], encoding: Encoding
 ) -> Bool[np.ndarray, "*shape"]:

@@ -135,10 +135,9 @@ def _select(scene: Scene, names: list[str | None], options: ReadOptions, is_esa:
 
     def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
         stack = scene.window(rows, columns)
-        values = stack.copy() if names == list(bands) else stack.take(order, axis=-1)
+        values = stack.copy("K") if names == list(bands) else stack.take(order, axis=-1)
         masks.blank_zero_pixels(values, encoding)
-        if special:
-            values[masks.stored_as(values, special, encoding)] = np.nan
+        masks.blank(values, special, encoding)
         if options.mask_clouds:
             values[masks.is_scl_cloud(stack[..., names.index(CLOUDS)], encoding)] = np.nan
         return values

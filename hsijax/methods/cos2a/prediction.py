@@ -92,6 +92,7 @@ def _through_optics(
         window = in_twelve_bands(window, scene.band_names)
         bands = restore_blocks(window, found.grid.bilinear, found.present)
         seen = Observation.of(bands, found.present, found.optics, mirrored)
+        seen = seen._replace(bands=np.moveaxis(bands, -1, 0))
         return seen, _known(window if found.present.all() else window[..., found.present])
 
     converter = subspace.Converter.build(config, weights, _twelve_curves(scene), found.present)

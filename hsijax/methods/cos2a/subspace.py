@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
 from hsijax.cube import Curves
-from hsijax.inference.tiler import MAIN, Factored
+from hsijax.inference.tiler import MAIN, Factored, PerPixel
 from hsijax.inference.weights import Weights
 from hsijax.models.sharpener import Observation, Sharpener
 from hsijax.models.spectral_lift import SpectralLift, Subspace, brightness, completion
@@ -102,46 +102,36 @@ class Converter:
             (config.predict.error_scale * error_weights).astype(np.float32),
         )
 
-    def __call__(
-        self, inputs: tuple[Observation, Bool[Array, "rows columns"]]
-    ) -> dict[str, Array | Factored]:
+    def __call__(self, inputs: tuple[Observation, Bool[Array, "rows columns"]]) -> PerPixel:
+        """The observation's bands come first, as files hold them and the network takes them."""
         seen, known = jax.tree.map(lambda part: part[None], inputs[0]), inputs[1]
-        core = np.s_[..., HALO:-HALO, HALO:-HALO]
+        seen = seen._replace(bands=jnp.moveaxis(seen.bands, 1, -1))
+        network = self.network.bind({"params": self.arrays["params"]})
+        subspace = Subspace(**self.arrays["subspace"])
 
-        def pick(planes: Planes) -> Float[Array, "1 bands pixels"]:
-            return planes[core].reshape(*planes.shape[:2], -1)
+        def finish(sharp: Array, spatial: Array, known: Array) -> dict[str, Array | Factored]:
+            sharp = jnp.where(known, sharp, jnp.nan).reshape(12, -1)
+            bands = self.mixing.T @ sharp
+            [coefficients], [spectral] = network.lift(bands[None], subspace, ~seen.present)
+            parts = jnp.vstack([spatial.ravel(), spectral, brightness(bands.T).T])
+            error = jnp.linalg.norm(parts * self.error_weights[:, None], axis=0)
+            strange = distance(bands.T, self.arrays["prototypes"]) > self.arrays["strange"]
+            planes = jnp.vstack([coefficients, sharp]), jnp.stack([error, strange])
+            return results(known, *(part.reshape(-1, *known.shape) for part in planes), self.basis)
 
-        variables, subspace = {"params": self.arrays["params"]}, Subspace(**self.arrays["subspace"])
-        arguments = seen, subspace, pick, seen.present, self.mixing[None]
-        outputs: Any = self.network.apply(variables, *arguments)
-        sharp, known = outputs[0][0][core], known[core]
-        coefficients, errors = (part.reshape(-1, *known.shape) for part in outputs[1:])
-        pixels = jnp.moveaxis(sharp, 0, -1) @ self.mixing
-        parts = jnp.dstack([*errors, brightness(pixels)])
-        return results(
-            known,
-            jnp.concatenate([coefficients, sharp]),
-            self.basis,
-            jnp.linalg.norm(parts * self.error_weights, axis=-1),
-            distance(pixels, self.arrays["prototypes"]) > self.arrays["strange"],
-        )
+        return PerPixel(finish, (*network.sharpener(seen), known), HALO)
 
 
 def results(
     known: Bool[Array, "rows columns"],
     coefficients: Float[Array, "rank rows columns"],
+    doubts: Float[Array, "2 rows columns"],
     basis: Float[np.ndarray, "rank 172"],
-    error: Float[Array, "rows columns"],
-    strange: Bool[Array, "rows columns"],
 ) -> dict[str, Array | Factored]:
-    """The cube and its uncertainty, with no data where the input has none."""
-
-    def image(planes: Array) -> Array:
-        return jnp.moveaxis(jnp.where(known, planes, jnp.nan), 0, -1)
-
+    """The cube and its uncertainty. The coefficients are already NaN where nothing is known."""
     return {
-        MAIN: Factored(image(coefficients), basis, floor=0.0),
-        "uncertainty": image(jnp.stack([error, strange])),
+        MAIN: Factored(jnp.moveaxis(coefficients, 0, -1), basis, floor=0.0),
+        "uncertainty": jnp.moveaxis(jnp.where(known, doubts, jnp.nan), 0, -1),
     }
 
 

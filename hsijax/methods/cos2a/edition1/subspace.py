@@ -82,7 +82,8 @@ class Converter:
         strange = current.distance(sharp, self.arrays["prototypes"]) > self.arrays["strange"]
         error *= self.error_scale
         planes = jnp.moveaxis(jnp.concatenate([coefficients, sharp], axis=-1), -1, 0)
-        return current.results(known[core, core], planes, self.basis, error[..., 0], strange)
+        known, doubts = known[core, core], jnp.stack([error[..., 0], strange])
+        return current.results(known, jnp.where(known, planes, jnp.nan), doubts, self.basis)
 
 
 def convex_gain(own: Float[np.ndarray, "12 172"]) -> Float[np.ndarray, "12 172"]:
