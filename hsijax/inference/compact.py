@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from hsijax.errors import UserError
-from hsijax.inference.tiler import MAIN, Factored, Images, PerPixel, Plan
+from hsijax.inference.blocks import Factored, Images, PerPixel
+from hsijax.inference.tiler import MAIN, Plan
 
 # The RMSE that the directions left out may have, among `Plan.variety`.
 _LEFT_OUT = 5e-4

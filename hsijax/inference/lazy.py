@@ -10,7 +10,8 @@ import numpy as np
 from hsijax.cube import Scene
 from hsijax.extras import require
 from hsijax.inference import tiler
-from hsijax.inference.tiler import Forms, Plan, Tile, Window
+from hsijax.inference.blocks import Forms
+from hsijax.inference.tiler import Plan, Tile, Window
 from hsijax.io.xarrays.chunks import Chunking
 from hsijax.io.xarrays.series import supplied
 

@@ -2,54 +2,24 @@
 
 import collections
 import dataclasses
-import functools
 import itertools
-import math
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from hsijax.cube import Encoding, Header, Scene
+from hsijax.inference.blocks import Blocks, Forms, Images, PerPixel, compiled
 from hsijax.io import Library
 from hsijax.progress import progress_bar
 
 MAIN = "cube"  # The name of the output that the user asked for. Any others are written beside it.
 
-# XLA's older CPU code generator takes half as long, and its code is as fast. It is being retired.
-_COMPILER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-_STRIP_ROWS = 6
-
 Put = Callable[[int, int, Shaped[np.ndarray, "bands rows columns"]], None]
-Blocks = dict[str, Shaped[Array, "_bands rows columns"]]
 Window = tuple[range, range]
-Forms = tuple[tuple[str, tuple[int, ...], Encoding], ...]  # each output's name, bands and encoding
-
-
-class Factored(NamedTuple):
-    """The image max(coefficients @ basis, floor). The tiler takes that product last of all."""
-
-    coefficients: Float[Array, "rows columns rank"]
-    basis: Float[Array | np.ndarray, "rank bands"]
-    floor: float = -np.inf
-
-
-Images = Mapping[str, Float[Array, "rows columns bands"] | Factored]
-
-
-class PerPixel(NamedTuple):
-    """Images that are a function of these planes, one pixel at a time.
-
-    The tiler makes and encodes them a few rows at once, which then stay in a CPU's cache.
-    """
-
-    function: Callable[..., Images]
-    planes: tuple[Shaped[Array, "*_bands rows columns"], ...]
-    halo: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -137,7 +107,7 @@ def run(plan: Plan, scene: Scene, area: Window, sinks: Mapping[str, Sink]) -> No
     def compute(index: int, inputs: Future[Any]) -> Blocks:
         turn = index % len(devices)
         placed = jax.device_put(inputs.result(), devices[turn])
-        return jax.block_until_ready(_convert(computes[turn], placed, pieces[index].crop, forms))
+        return jax.block_until_ready(compiled(computes[turn], placed, pieces[index].crop, forms))
 
     def write(tile: Tile, blocks: Future[Blocks]) -> None:
         row, column = (
@@ -170,7 +140,7 @@ def convert_tile(
     plan: Plan, scene: Scene, tile: Tile, forms: Forms
 ) -> dict[str, Shaped[np.ndarray, "bands rows columns"]]:
     """The blocks that `run` gives its sinks for one tile, for a caller that does the scheduling."""
-    blocks = _convert(plan.compute, prepared(plan, scene, tile.window), tile.crop, forms)
+    blocks = compiled(plan.compute, prepared(plan, scene, tile.window), tile.crop, forms)
     return {name: _trimmed(plan, tile, block) for name, block in blocks.items()}
 
 
@@ -193,71 +163,9 @@ def prepared(plan: Plan, scene: Scene, window: Window) -> Any:
     return plan.prepare(*layers, *[mirrored] * plan.tells_mirrored)
 
 
-@jax.default_matmul_precision("highest")
-def convert(
-    compute: Callable[[Any], Images | PerPixel],
-    inputs: Any,
-    crop: tuple[tuple[int, int], ...],
-    forms: Forms,
-) -> Blocks:
-    """The pure function that is compiled: from a prepared window to stored blocks."""
-    images = compute(inputs)
-    if isinstance(images, PerPixel):
-        return _in_strips(images, crop, forms)
-    return _stored(images, tuple(slice(*span) for span in crop), forms)
-
-
-_convert = jax.jit(convert, static_argnames=("crop", "forms"), compiler_options=_COMPILER)
-
-
-def _in_strips(images: PerPixel, crop: tuple[tuple[int, int], ...], forms: Forms) -> Blocks:
-    (top, bottom), (left, right) = np.add(crop, images.halo).tolist()
-    height = math.gcd(bottom - top, _STRIP_ROWS)
-
-    def strip(row: Array | int) -> Blocks:
-        parts = (jax.lax.dynamic_slice_in_dim(p, top + row, height, -2) for p in images.planes)
-        return _stored(images.function(*(part[..., left:right] for part in parts)), (), forms)
-
-    def fill(index: Array, blocks: Blocks) -> Blocks:
-        place = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=1)
-        return jax.tree.map(lambda *pair: place(*pair, index * height), blocks, strip(index * height))
-
-    empty = {
-        name: jnp.zeros((len(bands), bottom - top, right - left), encoding.dtype)
-        for name, bands, encoding in forms
-    }
-    return jax.lax.fori_loop(0, (bottom - top) // height, fill, empty)
-
-
-def _stored(images: Images, inside: tuple[slice, ...], forms: Forms) -> Blocks:
-    blocks = {}
-    for name, bands, encoding in forms:
-        image, chosen = images[name], np.array(bands)
-        if isinstance(image, Factored):
-            basis, coefficients = image.basis[:, chosen], image.coefficients[inside]
-            planes = jnp.einsum("kb,rck->brc", basis, coefficients)
-            planes = jnp.maximum(planes, image.floor)
-        else:
-            planes = jnp.moveaxis(image[inside][..., chosen], -1, 0)
-        blocks[name] = _encode(planes, encoding)
-    return blocks
-
-
 def _trimmed(plan: Plan, tile: Tile, block: Array) -> Shaped[np.ndarray, "bands rows columns"]:
     rows, columns = (len(span) * plan.scale for span in tile.part)
     return np.asarray(block)[:, :rows, :columns]
-
-
-def _encode(values: Float[Array, "*shape"], encoding: Encoding) -> Shaped[Array, "*shape"]:
-    if encoding.dtype == "float32":
-        return values
-    limits = np.iinfo(encoding.dtype)
-    counts = jnp.rint((values - encoding.offset) * (1 / encoding.scale))
-    nodata = encoding.nodata  # At one end of the range, where no value may land on it.
-    counts = jnp.clip(
-        counts, limits.min + (nodata == limits.min), limits.max - (nodata == limits.max)
-    )
-    return jnp.where(jnp.isnan(values), nodata or 0, counts).astype(encoding.dtype)
 
 
 def _folded(

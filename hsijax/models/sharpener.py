@@ -168,9 +168,7 @@ class Sharpener(nn.Module):
         bands = _take(jnp.concatenate(sharp, axis=1), _ORDER).transpose(0, 1, 3, 2, 5, 4)
         return bands.reshape(batch, 12, rows, columns), error
 
-    def _read(
-        self, textures: list[Planes], contrast: Planes, levels: list[Planes]
-    ) -> Hidden:
+    def _read(self, textures: list[Planes], contrast: Planes, levels: list[Planes]) -> Hidden:
         features = jnp.concatenate([*(part / contrast for part in textures), *levels], axis=1)
         return jnp.moveaxis(Pointwise(self.width)(features), 1, -1)
 

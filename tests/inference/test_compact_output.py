@@ -14,7 +14,8 @@ import hsijax
 from hsijax import config as configs
 from hsijax.cube import REFLECTANCE, Encoding, Header
 from hsijax.inference import streaming
-from hsijax.inference.tiler import MAIN, Factored, Plan
+from hsijax.inference.blocks import Factored
+from hsijax.inference.tiler import MAIN, Plan
 from tests.scenes import PLACE, delivered, files, pair, sentinel
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -17,7 +17,8 @@ from hsijax import config as configs
 from hsijax import io
 from hsijax.cube import Encoding, Header
 from hsijax.inference import quicklook, streaming, tiler
-from hsijax.inference.tiler import MAIN, Factored, Plan
+from hsijax.inference.blocks import Factored
+from hsijax.inference.tiler import MAIN, Plan
 from hsijax.sensors.blocks import block_copy, block_mean
 from tests.scenes import PLACE, files
 
@@ -153,14 +154,14 @@ def test_an_output_that_the_disk_cannot_hold_is_refused_at_once(tmp_path, monkey
 
 
 def spread_over_four_devices():
-    used, convert = set(), tiler._convert
+    used, convert = set(), tiler.compiled
 
     def watched(*arguments):
         blocks = convert(*arguments)
         used.update(blocks[MAIN].devices())
         return blocks
 
-    tiler._convert = watched
+    tiler.compiled = watched
     result = streaming.to_memory(plan(), SCENE)[MAIN]
     np.testing.assert_allclose(result.data, ndimage.uniform_filter(DATA, (5, 5, 1)), atol=1e-6)
     assert len(used) == 4

@@ -16,7 +16,7 @@ from hsijax import config as configs
 from hsijax import methods
 from hsijax.cube import Encoding
 from hsijax.data.samples import indian_pines
-from hsijax.inference import tiler
+from hsijax.inference import blocks, tiler
 from hsijax.inference.tiler import MAIN
 from hsijax.methods.ubf.generation import Sampler
 from hsijax.methods.ubf.prediction import as_trained
@@ -142,7 +142,7 @@ def pure_function(model):
     inputs = [tiler.prepared(plan, scene, window) for window in windows]
     forms = ((MAIN, (0, 1), Encoding()),)
     crop = ((0, 2 * plan.grid * plan.scale),) * 2
-    return lambda each: tiler.convert(plan.compute, each, crop, forms)[MAIN], inputs
+    return lambda each: blocks.convert(plan.compute, each, crop, forms)[MAIN], inputs
 
 
 def test_the_pure_function_takes_jit_and_vmap(workdir):

@@ -27,7 +27,9 @@ def blank_zero_pixels(values: Float[np.ndarray, "rows columns bands"], encoding:
         values[suspects] = pixels
 
 
-def blank(values: Float[np.ndarray, "*shape"], numbers: tuple[int, ...], encoding: Encoding) -> None:
+def blank(
+    values: Float[np.ndarray, "*shape"], numbers: tuple[int, ...], encoding: Encoding
+) -> None:
     """These stored numbers become NaN. Most windows hold none, as their extremes show."""
     if numbers and values.size:
         low, high = values.min() - abs(encoding.scale), values.max() + abs(encoding.scale)

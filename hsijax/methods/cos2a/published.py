@@ -10,7 +10,8 @@ from ml_collections import ConfigDict
 
 from hsijax.config import require
 from hsijax.cube import Curves
-from hsijax.inference.tiler import MAIN, Factored
+from hsijax.inference.blocks import Factored
+from hsijax.inference.tiler import MAIN
 from hsijax.inference.weights import Weights
 from hsijax.models.unfolded_admm import UnfoldedADMM
 from hsijax.sensors.sentinel2 import BANDS_10M

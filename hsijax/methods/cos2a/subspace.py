@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
 from hsijax.cube import Curves
-from hsijax.inference.tiler import MAIN, Factored, PerPixel
+from hsijax.inference.blocks import Factored, PerPixel
+from hsijax.inference.tiler import MAIN
 from hsijax.inference.weights import Weights
 from hsijax.models.sharpener import Observation, Sharpener
 from hsijax.models.spectral_lift import SpectralLift, Subspace, brightness, completion

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
 from hsijax.cube import Curves
-from hsijax.inference.tiler import Factored
+from hsijax.inference.blocks import Factored
 from hsijax.inference.weights import Weights
 from hsijax.methods.cos2a import subspace as current
 from hsijax.methods.cos2a.edition1.sharpener import Bands, Sharpener
