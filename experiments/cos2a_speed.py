@@ -3,6 +3,7 @@
 python -m experiments.cos2a_speed --data DIR [table]
 """
 
+import compileall
 import shutil
 import statistics
 import subprocess
@@ -20,6 +21,8 @@ from hsijax.cube import Encoding, Header
 from hsijax.methods.cos2a import training
 
 RELEASE = "0e48242"  # The last commit of edition 1.
+
+Run = Callable[[], measure.Cost]
 
 # Bare rasterio writing 172 constant int16 bands, 256 rows at a time.
 WRITE_ALONE = """
@@ -47,71 +50,95 @@ def repeat_scene(data: Path, path: Path, side: int) -> Path:
     return path
 
 
-def compare(
-    side: int, output: Path, runs: dict[str, Callable[[], measure.Cost]], repeats: int
-) -> None:
-    """Medians of runs taken in turn, beside the write alone."""
-    runs = {"the write alone": lambda: measure.python("-c", WRITE_ALONE, output, side)} | runs
+def compare(side: int, folder: Path, runs: dict[str, Run], repeats: int) -> None:
+    """Medians of runs taken in turn, beside the first. Each writes `cube.*` in the folder."""
     costs: dict[str, list[measure.Cost]] = {name: [] for name in runs}
+    sizes = {}
     for _ in range(repeats):
         for name, run in runs.items():
             costs[name].append(run())
-            for file in output.parent.glob(f"{output.stem}.*"):
+            files = list(folder.glob("cube.*"))
+            sizes[name] = sum(file.stat().st_size for file in files if file.suffix != ".png")
+            for file in files:
                 file.unlink()
     times = {name: statistics.median(c.seconds for c in each) for name, each in costs.items()}
     measure.print_table(
-        [f"{side**2 / 1e6:.1f} megapixels", "seconds", "per megapixel", "x the write", "peak MB"],
+        [f"{side**2 / 1e6:.1f} megapixels", "seconds", "x the first", "peak MB", "output MB"],
         (
             [
                 name,
                 f"{seconds:.1f}",
-                f"{seconds / side**2 * 1e6:.2f}",
-                f"{seconds / times['the write alone']:.1f}",
+                f"{seconds / next(iter(times.values())):.2f}",
                 f"{max(cost.megabytes for cost in costs[name]):.0f}",
+                f"{sizes[name] / 1e6:.0f}",
             ]
             for name, seconds in times.items()
         ),
     )
 
 
+def conversion(scene: Path, suffix: str, *flags: str, **options: Path) -> Run:
+    files = f"--input={scene}", f"--output={scene.with_name(f'cube{suffix}')}"
+    return lambda: measure.hsijax("--config=cos2a", *files, *flags, **options)
+
+
 def ten_megapixels(data: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder, side = Path(scratch), 3 * 1068
-        scene, output = repeat_scene(data, folder / "scene.tif", side), folder / "cube.tif"
-        flags = "--config=cos2a", f"--input={scene}", f"--output={output}"
-        release = folder / "release.zip"
+        scene, release = repeat_scene(data, folder / "scene.tif", side), folder / "release.zip"
         subprocess.run(["git", "archive", f"--output={release}", RELEASE], check=True)
         shutil.unpack_archive(release, folder / RELEASE)
+        for checkout in folder / RELEASE, Path():  # as pip does when it installs them
+            compileall.compile_dir(checkout / "hsijax", quiet=1)
         runs = {
-            f"commit {RELEASE}": lambda: measure.hsijax(*flags, checkout=folder / RELEASE),
-            "hsijax, first run": lambda: measure.hsijax(*flags),
-            "hsijax, compiled code cached": lambda: measure.hsijax(*flags, cache=folder / "cache"),
+            f"commit {RELEASE}": conversion(scene, ".tif", checkout=folder / RELEASE),
+            "GeoTIFF": conversion(scene, ".tif"),
+            "compact": conversion(scene, ".vrt"),
+            "compact, compiled code cached": conversion(scene, ".vrt", cache=folder / "cache"),
+            "the write alone": lambda: measure.python("-c", WRITE_ALONE, folder / "cube.tif", side),
         }
-        compare(side, output, runs, repeats=5)
+        compare(side, folder, runs, repeats=5)
+
+
+def compact(data: Path) -> None:
+    """The compact cube against the full one, on real scenes."""
+    model, rows = hsijax.load("cos2a"), []
+    groups = {scene.name: [scene] for scene in sorted(data.glob("sentinel2/*2*/"))}
+    groups["training patches"] = sorted(data.glob("sentinel2_patches/train/*.tif"))
+    with tempfile.TemporaryDirectory() as scratch:
+        files = Path(scratch) / "full.tif", Path(scratch) / "small.vrt"
+        for name, scenes in groups.items():
+            errors = []
+            for scene in scenes:
+                for file in files:
+                    model.convert(scene, file, overwrite=True)
+                full, small = (hsijax.read(file).data for file in files)
+                errors.append(np.sqrt(np.nanmean((full - small) ** 2)))
+            rows.append([name, len(scenes), f"{np.median(errors):.5f}", f"{max(errors):.5f}"])
+    measure.print_table(["", "scenes", "median RMSE", "worst RMSE"], rows)
 
 
 def published(data: Path) -> None:
     """The published pipeline's cost hardly depends on its weights, so one step trains them."""
     with tempfile.TemporaryDirectory() as scratch:
         folder, side = Path(scratch), 1068
-        scene, output = repeat_scene(data, folder / "scene.tif", side), folder / "cube.tif"
+        scene = repeat_scene(data, folder / "scene.tif", side)
         config = configs.load("cos2a:paper", {"steps": 1, "batch_size": 1, "data.crop": 12})
         training.train(config, folder / "paper")
-        flags = "--config=cos2a", f"--input={scene}", f"--output={output}"
         runs = {
-            "hsijax, first run": lambda: measure.hsijax(*flags),
-            "cos2a:paper": lambda: measure.hsijax(*flags, f"--weights={folder / 'paper'}"),
+            "cos2a": conversion(scene, ".tif"),
+            "cos2a:paper": conversion(scene, ".tif", f"--weights={folder / 'paper'}"),
         }
-        compare(side, output, runs, repeats=1)
+        compare(side, folder, runs, repeats=1)
 
 
 def whole_tile(data: Path) -> None:
-    """Needs 45 GB of temporary space."""
+    """Needs 7 GB of temporary space."""
     with tempfile.TemporaryDirectory() as scratch:
-        scene = repeat_scene(data, Path(scratch) / "scene.tif", 10980)
-        cost = measure.hsijax("--config=cos2a", f"--input={scene}", f"--output={scratch}/cube.tif")
-    print(f"A whole tile took {cost.seconds:.0f} s and {cost.megabytes:.0f} MB.\n")
+        folder, side = Path(scratch), 10980
+        scene = repeat_scene(data, folder / "scene.tif", side)
+        compare(side, folder, {"compact": conversion(scene, ".vrt")}, repeats=1)
 
 
 if __name__ == "__main__":
-    measure.run_tables(__doc__, ten_megapixels, published, whole_tile)
+    measure.run_tables(__doc__, ten_megapixels, compact, published, whole_tile)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from hsijax.batch.process import tune_process
+from hsijax.batch.process import preload, tune_process
 from hsijax.errors import Diverged, Interrupted, UserError
 
 EXAMPLES = """\
@@ -102,6 +102,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, _terminate)
     tune_process()
     try:
+        preload("hsijax.commands")
         from hsijax import commands
 
         commands.run(flags)

@@ -1,6 +1,8 @@
 """Settings for a whole process: the command's or a worker's. The library makes none of them."""
 
 import ctypes
+import gc
+import importlib
 import os
 import platform
 import sys
@@ -20,6 +22,17 @@ def tune_process() -> None:
         trim_threshold, mmap_max, arena_max = -1, -4, -8  # from malloc.h
         for parameter, value in {trim_threshold: 2**30, mmap_max: 0, arena_max: 1}.items():
             ctypes.CDLL(None).mallopt(parameter, value)
+
+
+def preload(module: str) -> None:
+    """Imports it out of the garbage collector's sight, which would scan it again and again."""
+    if module not in sys.modules:
+        gc.disable()
+        try:
+            importlib.import_module(module)
+            gc.freeze()
+        finally:
+            gc.enable()
 
 
 def release_memory() -> None:

@@ -53,11 +53,12 @@ def overviews(path):
         return dataset.overviews(dataset.count)
 
 
-def means(values, factor):
-    """Of the pixels that have data in each square."""
+def assert_picked(seen, values, factor, atol):
+    """Each pixel is one of the square under it, in all its bands."""
     rows, columns, bands = values.shape
     squares = values.reshape(rows // factor, factor, columns // factor, factor, bands)
-    return np.ma.masked_invalid(squares).mean(axis=(1, 3)).filled(np.nan)
+    same = np.isclose(squares, seen[:, None, :, None], rtol=0, atol=atol, equal_nan=True)
+    assert same.all(axis=-1).any(axis=(1, 3)).all()
 
 
 def edit(path, pattern, replacement, count=0):
@@ -256,18 +257,13 @@ def test_a_mosaic_counts_only_the_sources_that_it_reads(path, monkeypatch):
         io.read(mosaic)
 
 
-def test_a_compact_cube_has_overviews_of_means_by_default(path):
+def test_a_compact_cube_has_overviews_by_default(path):
     sums = write(path, LARGE, Encoding())
     factors = overviews(path)
-    assert factors and factors == overviews(path.with_name(PAIR[0]))
+    assert factors == overviews(path.with_name(PAIR[0])) == [4, 8]
     for level, factor in enumerate(factors):
-        expected = means(sums, factor)
-        # A mean of means weighs the pixels at a hole's edge unevenly.
-        whole = means(np.isnan(sums) * 1.0, factor) == 0
         for seen in by_gdal(path, overview_level=level), by_gdal(path, factor):
-            assert_array_equal(np.isnan(seen), np.isnan(expected))
-            assert_allclose(seen[whole], expected[whole], atol=3 * COEFFICIENTS.scale)
-            assert np.nanmax(np.abs(seen)) <= np.nanmax(np.abs(sums))
+            assert_picked(seen, sums, factor, atol=1e-5)
 
 
 def test_a_compact_cube_can_do_without_overviews(path):
@@ -276,7 +272,7 @@ def test_a_compact_cube_can_do_without_overviews(path):
 
 
 @pytest.mark.parametrize(("dtype", "compress"), [("int16", None), ("float32", "zstd")])
-def test_a_geotiff_gets_overviews_of_means_on_request(tmp_path, dtype, compress):
+def test_a_geotiff_gets_overviews_on_request(tmp_path, dtype, compress):
     data = np.random.default_rng(0).uniform(0.4, 0.6, (*LARGE, 2))
     data[:101, :777], data[-1, -2, 1] = np.nan, np.nan
     io.write(path := tmp_path / "cube.tif", cube := Cube(data, **PLACE), dtype=dtype)
@@ -285,10 +281,7 @@ def test_a_geotiff_gets_overviews_of_means_on_request(tmp_path, dtype, compress)
     assert list(files(tmp_path)) == [path] and overviews(path)
     assert_allclose(io.read(path).data, data, atol=1e-4)
     for factor in overviews(path):
-        seen, expected = by_gdal(path, factor), means(data, factor)
-        whole = means(np.isnan(data) * 1.0, factor) == 0
-        assert_allclose(seen[whole], expected[whole], atol=3e-4)
-        assert_allclose(seen, expected, atol=0.1)
+        assert_picked(by_gdal(path, factor), data, factor, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["cube.hdr", "cube.zarr", "cube.nc", "cube.npy"])
