@@ -12,6 +12,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -50,6 +51,8 @@ def coupled_nmf(
     From `count` extreme pixels, each round takes `steps` ADMM steps on either factor in turn.
     """
     rows, columns, bands = rough.shape
+    chex.assert_shape(response, (None, bands))
+    chex.assert_shape(fine, (rows, columns, len(response)))
     if rows % 2 or columns % 2:
         raise ValueError(f"Coupled NMF needs even rows and columns, not {rows} x {columns}.")
     data = block_mean(rough, 2), fine, response

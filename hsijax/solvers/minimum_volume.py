@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -27,6 +28,7 @@ def constrained_abundances(
     pixels: Float[Array, "*pixels axes"], endmembers: Float[Array, "count axes"], steps: int = 100
 ) -> Float[Array, "*pixels count"]:
     """Minimises |pixels - abundances endmembers|^2 over the simplex, by ADMM."""
+    chex.assert_shape(endmembers, (None, pixels.shape[-1]))
     count, centre = len(endmembers), endmembers.mean(axis=0)
     corners = endmembers - centre
     gram = corners @ corners.T
@@ -57,6 +59,7 @@ def minimum_volume(
     by turns: a few projected gradient steps on the abundances, then the exact minimum of a bound
     that is quadratic in the endmembers. No pixel need be pure.
     """
+    chex.assert_rank(pixels, 2)
     count = pixels.shape[1] + 1
     centring = jnp.eye(count) - 1 / count
 

@@ -1,5 +1,6 @@
 """How a sensor's bands relate to a cube's, estimated from images of the same ground."""
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -18,6 +19,7 @@ def estimate_response(
     The misfit is summed over the pixels that have data in both images. Neighbouring bands are so
     alike that float32 cannot hold their Gram matrix, so everything works on QR factors instead.
     """
+    chex.assert_equal_shape_prefix([cube, observed], cube.ndim - 1)
     bands = cube.shape[-1]
     pixels = jnp.concatenate([cube, observed], axis=-1).reshape(-1, bands + observed.shape[-1])
     pixels = jnp.where(jnp.isfinite(pixels).all(axis=1, keepdims=True), pixels, 0)
@@ -40,6 +42,7 @@ def calibrate_illumination(
     and without data if either holds a NaN.
     """
     matched = reference[..., jnp.asarray(nearest)]
+    chex.assert_equal_shape([matched, observed])
     overlap = jnp.sum(matched * observed, axis=-1, keepdims=True)
     energy = jnp.sum(matched**2, axis=-1, keepdims=True)
     return reference * jnp.maximum(overlap / jnp.where(energy > 0, energy, 1), 0)

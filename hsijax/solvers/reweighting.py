@@ -1,5 +1,6 @@
 """The least change to abundances that gives their mixture an observed colour."""
 
+import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -20,6 +21,8 @@ def match_colour(
     b_i = a_i (1 + (p_i - m)' C^-1 (colour - m)), with m and C the mean and covariance of the
     palette under a. Factors below 1/2 are bent to stay positive, and the next step makes up for it.
     """
+    chex.assert_shape(palette, (abundances.shape[-1], 3))
+    chex.assert_shape(colour, (*abundances.shape[:-1], 3))
     products = (palette[:, :, None] * palette[:, None]).reshape(-1, 9)
     for _ in range(steps):
         mean = abundances @ palette

@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +41,7 @@ def _principal_coordinates(
     pixels: Float[Array, "pixels bands"], count: int
 ) -> Float[Array, "pixels axes"]:
     """The first count - 1 principal components, and a 1 that makes affine mixtures linear."""
+    chex.assert_rank(pixels, 2)
     centred = pixels - pixels.mean(axis=0)
     _, axes = jnp.linalg.eigh(centred.T @ centred)
     return jnp.pad(centred @ axes[:, ::-1][:, : count - 1], ((0, 0), (0, 1)), constant_values=1)

@@ -9,6 +9,7 @@ import itertools
 import math
 from typing import NamedTuple
 
+import chex
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -44,6 +45,7 @@ def deconvolve(
     coarse: Float[Array, "*batch rows columns channels"], prior: Prior, sensor: PointSpread
 ) -> Float[Array, "*batch fine_rows fine_columns channels"]:
     """The mean of a Gaussian image x given y = D x + noise: S D' (D S D' + noise^2)^-1 y."""
+    chex.assert_tree_shape_suffix(prior, coarse.shape[-1:])
     rows, columns = coarse.shape[-3:-1]
     down, across = _aliasing(sensor, rows), _aliasing(sensor, columns)
     power = _power(prior.knee, prior.slope, rows, columns, sensor.scale)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -54,12 +55,22 @@ def train_until(step, method, workdir):
 
     def add_then_signal(curves, done, metrics):
         add(curves, done, metrics)
-        if done == step and (Path(workdir) / "checkpoints").exists():
+        if done == int(step) and (Path(workdir) / "checkpoints").exists():
             signal.raise_signal(signal.SIGINT)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(loop._Curves, "add", add_then_signal)
         methods.training(method).train(config, Path(workdir))
+
+
+def on_devices(count, function, *arguments):
+    """Calls a function of this module in a process that has several CPU devices."""
+    script = (
+        f"import sys, jax, tests.methods.test_contract as t; assert jax.device_count() == {count};"
+        f"t.{function}(*sys.argv[1:])"
+    )
+    devices = os.environ | {"JAX_NUM_CPU_DEVICES": str(count), "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", script, *map(str, arguments)], env=devices, check=True)
 
 
 @pytest.fixture(scope="module", params=configs.built_in())
@@ -84,12 +95,7 @@ def test_a_run_is_exported_loaded_and_predicts(workdir, tmp_path):
 def test_a_run_passed_from_one_device_to_four_and_back_ends_alike(workdir, tmp_path):
     method = workdir.name
     train_until(2, method, tmp_path)
-    script = (
-        "import sys, jax, tests.methods.test_contract as t; assert jax.device_count() == 4;"
-        "t.train_until(4, *sys.argv[1:])"
-    )
-    four = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
-    subprocess.run([sys.executable, "-c", script, method, tmp_path], env=four, check=True)
+    on_devices(4, "train_until", 4, method, tmp_path)
     halfway = hsijax.load(tmp_path).weights
     config = configs.load(f"{method}:smoke", {"batch_size": 4, "readers": 3})
     resumed = methods.training(method).train(config, tmp_path)
@@ -145,9 +151,18 @@ def pure_function(model):
     return lambda each: blocks.convert(plan.compute, each, crop, forms)[MAIN], inputs
 
 
-def test_the_pure_function_takes_jit_and_vmap(workdir):
+def under_each_transform(workdir, output):
+    """Saves the results for two inputs. It needs two devices, so it runs in a new process."""
     compute, inputs = pure_function(hsijax.load(workdir))
-    alone = np.stack([*map(jax.jit(compute), inputs)])
-    together = jax.jit(jax.vmap(compute))(jax.tree.map(lambda *parts: np.stack(parts), *inputs))
+    chex.assert_devices_available(2, "cpu")
+    both = jax.tree.map(lambda *parts: np.stack(parts), *inputs)
+    alone = np.stack([*map(jax.jit(chex.assert_max_traces(compute, n=1)), inputs)])
+    np.savez(output, jit=alone, vmap=jax.jit(jax.vmap(compute))(both), pmap=jax.pmap(compute)(both))
+
+
+def test_the_network_gives_the_same_under_jit_vmap_and_pmap(workdir, tmp_path):
+    on_devices(2, "under_each_transform", workdir, tmp_path / "results.npz")
+    alone, *others = np.load(tmp_path / "results.npz").values()
     assert not np.allclose(*alone)
-    np.testing.assert_allclose(together, alone, atol=1e-3 * np.abs(alone).max())
+    for together in others:
+        chex.assert_trees_all_close(together, alone, atol=1e-3 * np.abs(alone).max())
