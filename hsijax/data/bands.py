@@ -1,14 +1,18 @@
-"""Bands with no data anywhere, as products have where the air or the detector lets nothing in."""
+"""The bands of a training cube: those that the user chose, and those with no data anywhere."""
 
 import dataclasses
 import logging
+import re
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
+from ml_collections import ConfigDict
 
-from hsijax.cube import Scene
+from hsijax.config import require
+from hsijax.cube import Scene, with_bands
 from hsijax.data.crops import strips
+from hsijax.errors import UserError
 from hsijax.io.band_metadata import band_ranges
 from hsijax.sensors import spectral
 
@@ -21,6 +25,33 @@ Values = Float[np.ndarray, "rows columns bands"]
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class _Bridged(Scene):
     empty: Bands
+
+
+def selected(scene: Scene, config: ConfigDict) -> Scene:
+    """The bands that `data.bands` names: by number from 1, as `1-103,115`, or as `400-700nm`."""
+    if not (wanted := config.data.get("bands", "").replace(" ", "").lower()):
+        return scene
+    count, in_nm = scene.shape[2], wanted.endswith("nm")
+    items = [re.fullmatch(r"(\d+)(?:-(\d+))?(?:nm)?", item) for item in wanted.split(",")]
+    spans = [(int(item[1]), int(item[2] or item[1])) for item in items if item]
+    sound = len(spans) == len(items) and (in_nm or "nm" not in wanted)
+    require(config, "data.bands", sound, "like 1-103,115-151 or 400-700nm")
+    places = scene.wavelengths if in_nm else np.arange(1, count + 1)
+    if places is None:
+        raise UserError(
+            f"{scene.name} has no wavelengths. Give --config.data.bands as band numbers, or add "
+            "--config.input.wavelengths=FILE."
+        )
+    inside = [(low <= places) & (places <= high) for low, high in spans]
+    if not all(map(np.any, inside)) or (not in_nm and np.max(spans) > count):
+        raise UserError(
+            f"--config.data.bands={config.data.bands} does not fit {scene.name}, whose bands run "
+            f"from {places.min():.0f} to {places.max():.0f}{' nm' * in_nm}. Correct that key, or "
+            "empty it to take every band."
+        )
+    chosen = np.any(inside, axis=0)
+    metadata = with_bands(scene, np.flatnonzero(chosen).tolist()).metadata()
+    return dataclasses.replace(only(scene, chosen), **metadata | {"curves": None})
 
 
 def empty(scene: Scene) -> Bands:

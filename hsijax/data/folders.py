@@ -2,17 +2,22 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import math
+import tempfile
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from jaxtyping import Float
 
 from hsijax import io
 from hsijax.cube import Scene
+from hsijax.data.crops import strips
 from hsijax.errors import UserError
 from hsijax.progress import progress_bar
 
@@ -20,6 +25,9 @@ log = logging.getLogger(__name__)
 
 MEMORY_BUDGET = 2**30  # bytes, for each call of `hold`
 
+Window = Callable[[slice, slice], Float[np.ndarray, "rows columns bands"]]
+
+_READ_WHOLE = (".mat", ".npz")  # A crop of these costs as much as the whole file.
 _LOCK, _LEVELS = threading.Lock(), list[int]()
 
 
@@ -44,7 +52,7 @@ def find(path: Path) -> list[Path]:
 
 def hold(paths: Sequence[Path], open_scene: Callable[[Path], Scene]) -> list[Scene]:
     """Scenes that keep no file open, so that there can be thousands."""
-    scenes, room = [], MEMORY_BUDGET
+    scenes, room, spill = [], MEMORY_BUDGET, _Spill()
     for path in paths:
         with open_scene(path) as scene:
             if (size := 4 * math.prod(scene.shape)) <= room:
@@ -53,7 +61,8 @@ def hold(paths: Sequence[Path], open_scene: Callable[[Path], Scene]) -> list[Sce
             elif io.dataset_of(path):
                 scenes.append(scene)
             else:
-                window = _reopening(path, open_scene)
+                is_whole = path.suffix.lower() in _READ_WHOLE
+                window = spill.add(scene) if is_whole else _reopening(path, open_scene)
                 scenes.append(dataclasses.replace(scene, window=window, close=lambda: None))
     return scenes
 
@@ -98,9 +107,30 @@ def prepare(source: Path, output: Path, options: io.ReadOptions, overwrite: bool
     log.info("Wrote %s: %d scene%s.", output, len(paths), "s" * (len(paths) > 1))
 
 
-def _reopening(
-    path: Path, open_scene: Callable[[Path], Scene]
-) -> Callable[[slice, slice], Float[np.ndarray, "rows columns bands"]]:
+class _Spill:
+    """Scenes converted once to plain floats, in one temporary file that ends with the process."""
+
+    @functools.cached_property
+    def _file(self) -> IO[bytes]:
+        file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
+
+    @functools.cached_property
+    def _values(self) -> Float[np.ndarray, " values"]:
+        self._file.flush()
+        return np.memmap(self._file, np.float32, "r")
+
+    def add(self, scene: Scene) -> Window:
+        """No window may be read until every scene is in."""
+        start, shape = self._file.tell() // 4, scene.shape
+        for strip in strips(scene):
+            self._file.write(strip.astype(np.float32).tobytes())
+        place = slice(start, start + math.prod(shape))
+        return lambda rows, columns: np.array(self._values[place].reshape(shape)[rows, columns])
+
+
+def _reopening(path: Path, open_scene: Callable[[Path], Scene]) -> Window:
     def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
         with _quietly(), open_scene(path) as scene:
             return scene.window(rows, columns)

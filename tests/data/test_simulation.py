@@ -81,6 +81,17 @@ def test_files_beyond_the_memory_budget_are_read_on_demand(tmp_path, monkeypatch
     assert (held.load().data == 1).all() and (lazy.load().data == 9).all()
 
 
+def test_matlab_files_beyond_the_memory_budget_are_read_only_once(tmp_path, monkeypatch):
+    cubes = [np.random.default_rng(n).random((n, 6, 3), np.float32) for n in (4, 7)]
+    for name, data in zip(("a.mat", "b.npz"), cubes, strict=True):
+        hsijax.write(tmp_path / name, hsijax.Cube(data))
+    monkeypatch.setattr(folders, "MEMORY_BUDGET", 0)
+    scenes = folders.hold(paths := folders.find(tmp_path), io.open_scene)
+    for path, scene, data in zip(paths, scenes, cubes, strict=True):
+        path.unlink()
+        np.testing.assert_array_equal(scene.window(slice(1, 4), slice(2, 5)), data[1:4, 2:5])
+
+
 def test_indian_pines_has_its_wavelengths():
     cube, labels = indian_pines()
     assert cube.data.shape == (145, 145, 200) and labels.max() == 16
