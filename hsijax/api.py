@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import logging
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
@@ -136,7 +136,7 @@ def load(source: PathLike, overrides: Mapping[str, Any] | None = None) -> Model:
         trained = methods.prediction(config.method).shipped_weights(config)
     elif (path := Path(source).expanduser()).exists():
         trained = weights.load(path)
-        config = configs.load(trained.method, overrides)
+        config = follow(configs.load(trained.method, overrides), overrides or {}, trained)
     else:
         raise UserError(
             f"{source} is not a workdir, exported weights or a built-in name "
@@ -145,6 +145,12 @@ def load(source: PathLike, overrides: Mapping[str, Any] | None = None) -> Model:
     if trained:
         check_overrides(config, overrides or {}, trained, f"the weights of {source}")
     return Model(config, trained)
+
+
+def follow(config: ConfigDict, keys: Collection[str], trained: Weights, *more: str) -> ConfigDict:
+    """Sets `predict.*`, and `more`, as these weights have them. The user's `keys` stay."""
+    stored = {k: v for k, v in trained.config.items() if k.startswith("predict.") or k in more}
+    return configs.inherit(config, stored, keys)
 
 
 def check_overrides(config: ConfigDict, keys: Iterable[str], trained: Weights, name: str) -> None:

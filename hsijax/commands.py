@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from hsijax import config as configs
 from hsijax import io, methods
-from hsijax.api import Model, check_overrides
+from hsijax.api import Model, check_overrides, follow
 from hsijax.batch import cluster, jobs, process, running
 from hsijax.data import folders
 from hsijax.errors import UserError
@@ -28,6 +28,7 @@ _FLAGS = {
     "inspect": (("input",), ()),
     "prepare": (("input", "output"), ()),
 }
+_OWN_DATA = ("data.train", "data.eval", "data.bands", "input.")
 _GENERATOR_FLAGS = _FLAGS | {"predict": (("weights", "output"), ())}
 
 
@@ -73,7 +74,7 @@ def evaluate(flags: argparse.Namespace, config: ConfigDict) -> None:
         raise UserError(f"{workdir} holds no weights. Train first, or give --weights.")
     if not flags.weights and own and not {"data.train", "data.eval"} & flags.overrides.keys():
         stored = configs.flatten(trained.config)  # A run is scored again on its own data.
-        keys = [key for key in stored if key.startswith(("data.train", "data.eval", "input."))]
+        keys = [key for key in stored if key.startswith(_OWN_DATA)]
         configs.override(config, {key: stored[key] for key in keys if key not in flags.overrides})
     _check_data(config)
     with workdirs.locked(workdir, config):
@@ -162,6 +163,9 @@ def _weights(
     if found.method != config.method:
         raise UserError(f"{path} holds weights for {found.method}. Use --config={found.method}.")
     check_overrides(config, flags.overrides, found, name)
+    if path:
+        simulation = ("data.noise", "data.response") if flags.mode == "eval" else ()
+        follow(config, flags.overrides, found, *simulation)
     log.info("Using %s (%d steps of training).", name, found.facts["steps"])
     return found
 
@@ -197,8 +201,8 @@ def _check_batch(flags: argparse.Namespace) -> None:
 
 def _check_data(config: ConfigDict) -> None:
     """A mistyped path is refused now, not after an hour of training."""
-    for key in ("data.train", "data.eval"):
-        path = Path(config[key])
+    for key in ("data.train", "data.validation", "data.eval"):
+        path = Path(configs.flatten(config).get(key, ""))
         configs.require(
             config, key, path.exists() or bool(io.dataset_of(path)), "a path that exists"
         )

@@ -3,7 +3,7 @@
 import difflib
 import math
 import runpy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from ml_collections.config_dict import placeholder
 
 from hsijax.errors import UserError
 
-PRESETS = ("paper", "smoke")
+PRESETS = ("paper", "paper_cpu", "smoke")
 
 # The keys of `base` that name a file which a prediction may read.
 PATH_KEYS = ("input.wavelengths", "data.train")
@@ -44,9 +44,11 @@ def base(method: str) -> ConfigDict:
             "betas": (0.9, 0.999),
             "schedule": "constant",
             "period": 0,
+            "warmup": 0,
+            "weight_decay": 0.0,
             "accumulation": 1,
         },
-        "data": {"train": "", "eval": ""},
+        "data": {"train": "", "validation": "", "eval": "", "bands": ""},
         "input": {
             "bands": placeholder(str),
             "scale": placeholder(float),
@@ -92,7 +94,7 @@ def load(spec: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
         raise UserError(f"{path} is not a config: it must define get_config(preset).")
     config = get_config(preset)
     if preset not in ("", *PRESETS) and config.to_dict() == get_config("").to_dict():
-        raise UserError(f"{name} has no preset '{preset}'. Use :paper, :smoke or none.")
+        raise UserError(f"{name} has no preset '{preset}'. Use :{', :'.join(PRESETS)} or none.")
     config.preset = preset
     overrides = dict(overrides or {})
     if "edition" in overrides:
@@ -110,6 +112,18 @@ def _take_edition(config: ConfigDict, edition: Any) -> None:
         today = module["get_config"](config.preset)
         earlier = module["earlier_defaults"](config.edition, config.preset)
         override(config, {key: earlier[key] for key in earlier if config[key] == today[key]})
+
+
+def inherit(config: ConfigDict, stored: Mapping[str, Any], given: Collection[str]) -> ConfigDict:
+    """Takes stored values in place, but for the keys that are `given` or that a user's file set."""
+    if config.method not in built_in():
+        return config
+    module = runpy.run_path(str(_BUILT_IN / f"{config.method}.py"))
+    defaults, own = flatten(module["get_config"](config.preset)), flatten(config)
+    free = [
+        key for key in own if key not in given and key in defaults and own[key] == defaults[key]
+    ]
+    return override(config, {key: stored[key] for key in free if stored.get(key) is not None})
 
 
 def override(config: ConfigDict, overrides: Mapping[str, Any]) -> ConfigDict:

@@ -40,7 +40,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("--config", help="a built-in name or a config file, with an optional :paper or :smoke")
+    add("--config", help="a built-in name or a config file, with :paper, :paper_cpu or :smoke")
     add(
         "--mode",
         choices=["train", "eval", "predict", "inspect", "prepare"],

@@ -81,7 +81,7 @@ _COLUMNS = {
 
 def metrics_json(report: Report) -> str:
     """Strict JSON with our mean scores at the top level. Numbers that are not finite are null."""
-    baselines = _means(report)
+    baselines = mean_scores(report)
     ours = baselines.pop(OURS, {})
     content = {
         "format_version": 1,
@@ -96,7 +96,7 @@ def metrics_json(report: Report) -> str:
 
 def table(report: Report) -> str:
     """The mean scores as aligned text."""
-    means = _means(report)
+    means = mean_scores(report)
     columns = _columns(means)
     rows = [["", *(column.heading for column in columns.values())]]
     rows += [
@@ -111,7 +111,7 @@ def table(report: Report) -> str:
 
 def html(report: Report) -> str:
     """One page that needs no other file."""
-    means, scenes = _means(report), len(report.scores)
+    means, scenes = mean_scores(report), len(report.scores)
     body = [_text("h1", report.title), _text("p", report.summary)]
     if means:
         scope = f"Mean of {scenes} scenes" if scenes > 1 else f"On {next(iter(report.scores))}"
@@ -136,7 +136,7 @@ def html(report: Report) -> str:
     return "<!doctype html>\n" + _tag("html", [_tag("head", head), _tag("body", body)], "lang=en")
 
 
-def _means(report: Report) -> Scores:
+def mean_scores(report: Report) -> Scores:
     """Each score's mean over the scenes that have it."""
     values: dict[str, dict[str, list[float]]] = {}
     for scene in report.scores.values():

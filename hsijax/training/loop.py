@@ -24,7 +24,7 @@ from hsijax.config import flatten, require
 from hsijax.errors import Diverged, Interrupted
 from hsijax.inference import weights
 from hsijax.progress import progress_bar
-from hsijax.training import hosts, layers
+from hsijax.training import hosts, layers, validation
 from hsijax.training.checkpoints import Checkpoints, History
 from hsijax.training.optimizers import Metrics
 
@@ -56,23 +56,33 @@ class Task(Generic[State]):
     source: str = ""
 
 
-def fit(task: Task[State], config: ConfigDict, workdir: Path | None) -> weights.Weights:
+def fit(
+    task: Task[State],
+    config: ConfigDict,
+    workdir: Path | None,
+    evaluate: validation.Evaluate | None = None,
+) -> weights.Weights:
     """Trains up to `config.steps`, from the workdir's checkpoint if it has one.
 
     The result depends on the config alone, not on where the run was broken off. Hosts share the
     run of a workdir. With no workdir, this host trains alone and nothing is written.
+    `evaluate`, the method's own, scores `data.validation` at each checkpoint.
     """
+    validate = validation.scorer(config, evaluate)
     mesh = _mesh(config, jax.devices() if workdir else jax.local_devices())
     init, update = jitted(task, config, mesh)
     state = init()
     writing = workdir if hosts.is_first() else None
 
-    def export() -> weights.Weights:
+    def current() -> weights.Weights:
         arrays = task.export(jax.tree.map(lambda leaf: leaf.addressable_data(0), state))
         facts = task.facts | {"steps": step}
-        result = weights.Weights(
+        return weights.Weights(
             config.method, flatten(config), jax.device_get(arrays), facts, curves.history
         )
+
+    def export() -> weights.Weights:
+        result = current()
         if writing:
             weights.save(writing / weights.FILE_NAME, result)
         return result
@@ -99,12 +109,15 @@ def fit(task: Task[State], config: ConfigDict, workdir: Path | None) -> weights.
             stopping = max(signals, default=0)
             if mesh.is_multi_process:  # All stop at one step. Asking stalls the devices.
                 stopping = 0 if step % 10 else hosts.greatest(stopping)
-            saving = stopping or step % config.checkpoint_every == 0 or step == config.steps
+            due = step % config.checkpoint_every == 0 or step == config.steps
+            saving = stopping or due
             if saving or step % max(config.steps // CURVE_POINTS, 1) == 0:
                 progress.set_postfix(curves.plot(step), refresh=False)
             if saving:
                 if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
                     raise _diverged("A parameter", step)
+                if validate and due:
+                    curves.mark(step, validate(current()))
                 if workdir:
                     checkpoints.save(step, state, batches, curves.history)
                     export()
@@ -161,13 +174,16 @@ class _Curves:
         rows = jax.device_get([metrics for _, metrics in self._pending])
         point = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
         self._pending.clear()
+        self.mark(step, point)
+        return point
+
+    def mark(self, step: int, point: dict[str, float]) -> None:
         for name, value in point.items():
             steps, values = self.history.setdefault(name, ([], []))
             steps.append(step)
             values.append(value)
             if self.events:
                 self.events.add_scalar(name, value, step)
-        return point
 
     def _check_newest(self) -> None:
         for step, metrics in self._pending[-1:]:

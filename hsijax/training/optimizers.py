@@ -1,9 +1,11 @@
 """Optimisers from a config, and one step of descent."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from flax.training.train_state import TrainState
 from jaxtyping import Array, Float
@@ -12,6 +14,8 @@ from ml_collections import ConfigDict
 from hsijax.config import choice, require
 
 Metrics = dict[str, Float[Array, ""]]
+
+_MUON_DECAY = 0.02
 
 
 def from_config(config: ConfigDict, gain: float = 1) -> optax.GradientTransformation:
@@ -31,8 +35,18 @@ def from_config(config: ConfigDict, gain: float = 1) -> optax.GradientTransforma
             [period],
         ),
     }
-    schedule = choice(config, "optimizer.schedule", schedules)()
-    build = choice(config, "optimizer.name", {"adam": optax.adam, "muon": _muon})
+    course = choice(config, "optimizer.schedule", schedules)()
+    warmup, decay = config.optimizer.get("warmup", 0), config.optimizer.get("weight_decay", 0.0)
+    require(config, "optimizer.warmup", warmup >= 0, "at least 0")
+    require(config, "optimizer.weight_decay", decay >= 0, "at least 0")
+
+    def warmed(step: Array) -> Array:
+        return course(step) * jnp.minimum((step + 1) / warmup, 1)
+
+    schedule = warmed if warmup else course
+    adam = functools.partial(optax.adamw, weight_decay=decay) if decay else optax.adam
+    muon = functools.partial(_muon, decay=decay or _MUON_DECAY)
+    build = choice(config, "optimizer.name", {"adam": adam, "muon": muon})
     if (batches := config.optimizer.accumulation) == 1:
         return build(schedule, *config.optimizer.betas)
     # A step is still one batch, and schedules still count steps.
@@ -48,7 +62,9 @@ def descend(
     return state.apply_gradients(grads=gradients), {"loss": value} | metrics
 
 
-def _muon(schedule: optax.Schedule, first: float, second: float) -> optax.GradientTransformation:
+def _muon(
+    schedule: optax.Schedule, first: float, second: float, decay: float
+) -> optax.GradientTransformation:
     """Muon on dense and convolution kernels, and Adam on the rest, after clipping."""
 
     def axes(kernel: Array) -> optax.contrib.MuonDimensionNumbers | None:
@@ -57,7 +73,7 @@ def _muon(schedule: optax.Schedule, first: float, second: float) -> optax.Gradie
 
     muon = optax.contrib.muon(
         schedule,
-        weight_decay=0.02,
+        weight_decay=decay,
         adam_b1=first,
         adam_b2=second,
         consistent_rms=0.2,

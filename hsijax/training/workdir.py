@@ -30,6 +30,7 @@ _FREE = (
     "readers",
     "precision",
     "remat",
+    "data.validation",
     "data.eval",
     "area.",
     "output.",

@@ -15,6 +15,7 @@ from hsijax import Cube, UserError
 from hsijax import config as configs
 from hsijax.data.pipeline import endless
 from hsijax.errors import Diverged, Interrupted
+from hsijax.evaluation.report import OURS, Report
 from hsijax.inference import weights
 from hsijax.training import loop, optimizers, workdir
 
@@ -217,3 +218,33 @@ def test_a_workdir_refuses_what_would_spoil_its_run(tmp_path):
     (tmp_path / "config.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(UserError, match="format version 99"):
         claim(settings())
+
+
+def test_validation_scores_its_folder_at_checkpoints_and_leaves_training_alone(tmp_path, unbroken):
+    def evaluate(config, trained):
+        assert config.data.eval == "third"
+        ours = {"size": trained.arrays["maker"]["w"].sum(), "psnr": np.inf}
+        return Report("", "", {"a": {OURS: ours, "baseline": {"size": 99}}}, []), None
+
+    config = settings(**{"data.validation": "third", "data.eval": "test"})
+    trained = loop.fit(gan(config), config, tmp_path, evaluate)
+    assert_same(trained, unbroken)
+    assert list(trained.history) == ["loss", "validation size"]
+    steps, values = weights.load(tmp_path).history["validation size"]
+    assert steps == [4, 8, 12] and len(set(values)) == 3
+    assert values[-1] == pytest.approx(unbroken.arrays["maker"]["w"].sum())
+    with pytest.raises(UserError, match=r"data\.validation=third: it must be empty"):
+        loop.fit(gan(config), config, None)
+
+
+def test_warm_up_and_weight_decay_shape_adams_steps():
+    def moves(gradient, **keys):
+        adam = optimizers.from_config(settings(**{f"optimizer.{k}": v for k, v in keys.items()}))
+        state, found = adam.init(value := jnp.full(1, 2.0)), []
+        for _ in range(5):
+            move, state = adam.update(jnp.full(1, gradient), state, value)
+            found.append(-move[0] / 0.05)
+        return found
+
+    np.testing.assert_allclose(moves(3.0, warmup=4), [0.25, 0.5, 0.75, 1, 1], rtol=1e-4)
+    np.testing.assert_allclose(moves(0.0, weight_decay=0.1), 0.2, rtol=1e-4)
