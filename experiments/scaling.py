@@ -6,7 +6,6 @@ python -m experiments.scaling [case ...]
 import sys
 import tempfile
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -48,7 +47,7 @@ def paper_steps(case: str, overrides: dict[str, Any]) -> list[Step]:
     method, bands, keys = CASES[case]
     steps, earlier = [], set()
 
-    def fit(task: loop.Task, config: Any, _: Path | None) -> Weights:
+    def fit(task: loop.Task, config: Any, *_: object, **__: object) -> Weights:
         init, update = loop.jitted(task, config, jax.sharding.Mesh(jax.devices()[:1], ("data",)))
         state = jax.eval_shape(init)
         batch = jax.tree.map(

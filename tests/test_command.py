@@ -57,7 +57,7 @@ def folder(tmp_path, monkeypatch):
         ("--mode=prepare --input=http://127.0.0.1/a.tif?sig=1 --output=o", "a.tif is on the net"),
         ("--hosts=2", "needs --coordinator"),
         ("--hosts=2 --host=2", "Count from 0"),
-        ("--config=cos2a:huge", "Use :paper, :smoke or none"),
+        ("--config=cos2a:huge", "Use :paper, :paper_cpu, :smoke or none"),
         ("--config=cosa", "one of: cos2a"),
     ],
 )
