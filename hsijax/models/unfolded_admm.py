@@ -18,17 +18,19 @@ class UnfoldedADMM(nn.Module):
     """Sentinel-2 to a cube. The defaults are the paper's, with 746,662 parameters.
 
     Attributes:
-        bands: The cube's bands, which is also the denoiser's width.
+        bands: The cube's bands.
         stages: Calls of the denoiser. A data step lies between each two: the first has its own
             weights and the others share theirs.
-        groups: Channel groups in the denoiser's convolutions. It must divide `bands`.
+        groups: Channel groups in the denoiser's convolutions. It must divide `bands` and `width`.
         blocks: The denoiser's residual blocks.
+        width: The denoiser's hidden channels. The paper has one for each band.
     """
 
     bands: int = 172
     stages: int = 4
     groups: int = 4
     blocks: int = 3
+    width: int | None = None
 
     @nn.compact
     def __call__(self, sentinel: Float[Array, "batch rows columns sensor"]) -> Features:
@@ -37,7 +39,7 @@ class UnfoldedADMM(nn.Module):
         averages = runs / np.maximum(runs.sum(axis=1, keepdims=True), 1)
 
         response = self.param("response", _constant(averages), averages.shape)
-        denoise = Denoiser(self.groups, self.blocks, name="denoiser")
+        denoise = Denoiser(self.groups, self.blocks, self.width or self.bands, name="denoiser")
         inverse = SymmetricDense(
             np.linalg.inv(np.eye(sensor) + 2 * averages @ averages.T), name="inverse"
         )
@@ -98,13 +100,14 @@ class Denoiser(nn.Module):
 
     groups: int
     blocks: int
+    width: int
 
     @nn.compact
     def __call__(self, cube: Features) -> Features:
-        hidden = nn.relu(GroupedConv(self.groups)(cube))
+        hidden = nn.relu(GroupedConv(self.groups, self.width)(cube))
         for _ in range(self.blocks):
-            inner = nn.relu(GroupedConv(self.groups)(hidden))
-            hidden = nn.relu(hidden + GroupedConv(self.groups)(inner))
+            inner = nn.relu(GroupedConv(self.groups, self.width)(hidden))
+            hidden = nn.relu(hidden + GroupedConv(self.groups, self.width)(inner))
         return cube + nn.Conv(cube.shape[-1], (3, 3), kernel_init=nn.initializers.zeros)(hidden)
 
 
@@ -112,8 +115,10 @@ class GroupedConv(nn.Module):
     """A 3 x 3 convolution per group of channels: on a CPU, XLA's grouped one trains far slower."""
 
     groups: int
+    width: int
 
     @nn.compact
     def __call__(self, features: Features) -> Features:
         parts = jnp.split(features, self.groups, axis=-1)
-        return jnp.concatenate([nn.Conv(part.shape[-1], (3, 3))(part) for part in parts], axis=-1)
+        share = self.width // self.groups
+        return jnp.concatenate([nn.Conv(share, (3, 3))(part) for part in parts], axis=-1)

@@ -1,5 +1,6 @@
 import json
 import shutil
+from unittest import mock
 
 import jax
 import numpy as np
@@ -7,8 +8,9 @@ import pytest
 
 import hsijax
 from hsijax import config as configs
+from hsijax.evaluation import metrics
 from hsijax.inference import weights
-from hsijax.methods.cos2a import delivery, pairs, published, task, training
+from hsijax.methods.cos2a import delivery, evaluation, pairs, published, task, training
 from hsijax.methods.cos2a.survey import survey
 from hsijax.sensors import aviris, optics
 from hsijax.sensors.blocks import block_copy, block_mean
@@ -71,6 +73,91 @@ def test_calibration_brings_a_reference_to_the_sensors_light(folder):
     hsijax.write(folder / "a/hyperspectral.tif", truth(1.5 * pair().cube[2:, 5:]))
     (source,) = pairs.from_folder(configs.load("cos2a", {"data.calibrate": True}), folder)
     assert np.median(source.whole().cube / pair().cube[6:, 6:]) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("kind", ["pair", "cube"])
+def test_scores_can_be_calibrated_while_training_is_not(kind, folder, monkeypatch):
+    hsijax.write(folder / "a/hyperspectral.tif", truth(1.5 * pair().cube[2:, 5:]))
+    if kind == "cube":
+        (folder / "a/sentinel2.tif").unlink()
+    config = configs.load("cos2a", {"evaluation.calibrate": True, "data.eval": folder})
+    [source], [plain] = (pairs.from_folder(c, folder) for c in (config, configs.load("cos2a")))
+    crops = (each.crop(np.random.default_rng(0), 12).cube for each in (source, plain))
+    np.testing.assert_array_equal(*crops)
+
+    observed, _, cube, _ = plain.whole()
+    monkeypatch.setattr(evaluation, "convert", lambda *_: cube)
+    monkeypatch.setattr(evaluation, "figures", mock.Mock())
+    report, _ = evaluation.evaluate(config, hsijax.load("cos2a").weights)
+    nearest = cube[..., [0, 3, 10, 22, 27, 31, 35, 40, 44, 52, 109, 152]]
+    gain = (nearest * observed).sum(-1, keepdims=True) / (nearest**2).sum(-1, keepdims=True)
+    [scores] = report.scores.values()
+    expected = pytest.approx(metrics.rmse(gain * cube, cube), rel=1e-3)
+    assert (scores["hsijax"]["rmse"], scores["hsijax"]["calibrated_rmse"]) == (0, expected)
+
+
+def test_the_paper_simulates_from_the_172_bands_and_scores_every_pixel(tmp_path):
+    cube = np.full((16, 10, 224), 0.9, np.float32)
+    cube[..., aviris.KEPT] = pair().cube[:16, :10]
+    hsijax.write(tmp_path / "a.tif", hsijax.Cube(cube))
+
+    def whole(keys):
+        return pairs.from_folder(configs.load("cos2a:paper", keys), tmp_path)[0].whole()
+
+    observed, sharp, kept, _ = whole({})
+    np.testing.assert_allclose(kept, pair().cube[:16, :10], atol=1e-6)
+    np.testing.assert_allclose(sharp[..., 0], kept[..., 0], atol=1e-6)
+    blocks = block_copy(block_mean(sharp, 2), 2)
+    np.testing.assert_allclose(observed[..., 5], blocks[..., 5], atol=1e-6)
+    assert all(np.isfinite(each + kept).all() for each in evaluation.baselines(observed).values())
+    np.testing.assert_allclose(whole({"edition": 2}).sharp[..., 0], 0.9, atol=1e-6)
+    assert whole({"edition": 2, "data.bands": "11-103,117-151,171-214"}).sharp[..., 0].max() < 0.8
+
+
+def test_a_published_run_of_edition_2_resumes_on_the_bands_that_it_had(command, tmp_path):
+    stored = configs.load("cos2a:paper", {"edition": 2}).to_dict()
+    del stored["data"]["full_range"], stored["model"]["width"], stored["evaluation"]
+    (tmp_path / "checkpoints/1").mkdir(parents=True)
+    (tmp_path / "config.json").write_text(json.dumps({"format_version": 2, "config": stored}))
+    with mock.patch.object(training, "train", side_effect=hsijax.UserError("reached")) as train:
+        command("--config=cos2a:paper", f"--workdir={tmp_path}")
+    assert train.call_args.args[0].data.full_range
+    assert published.network(stored["model"]).width is None
+
+
+def test_the_response_is_known_for_simulated_input_alone(folder):
+    config = configs.load("cos2a:paper")
+    arrays = {"params": {}, "response": np.zeros((12, 172))}
+    trained = weights.Weights("cos2a", configs.flatten(config), arrays, {})
+
+    def response(source):
+        return published.Converter.build(
+            *evaluation.informed(config, trained, source), None
+        ).response
+
+    for source in (
+        *pairs.simulated(config),
+        *pairs.from_folder(config, folder / "a/hyperspectral.tif"),
+    ):
+        clean = source.whole()
+        seen = clean.cube @ response(source).T
+        np.testing.assert_allclose(seen[..., 1:], clean.sentinel[..., [2, 3, 7]], atol=1e-5)
+    assert response(*pairs.from_folder(config, folder)) is None
+    assert not config.predict.known_response  # Weights store it, and would take it to real scenes.
+
+
+@pytest.mark.parametrize("response", ["average", "curves"])
+def test_the_baselines_ridge_is_fitted_to_the_response_of_its_input(response):
+    [source] = pairs.simulated(configs.load("cos2a:paper", {"data.response": response}))
+    crops = [source.crop(np.random.default_rng(seed), 6) for seed in range(60)]
+    sharp, cube = (np.vstack([crop[part] for crop in crops]) for part in (1, 2))
+
+    def bias(name):
+        return np.abs((evaluation.baselines(sharp, name)["ridge"] - cube).mean(axis=(0, 1)))[
+            22:34
+        ].mean()
+
+    assert min(("average", "curves"), key=bias) == source.response == response
 
 
 def test_real_scenes_are_registered_at_half_their_resolution(tmp_path):
@@ -143,6 +230,12 @@ def test_the_paper_preset_has_the_published_size_and_schedule():
     assert sum(leaf.size for leaf in jax.tree.leaves(state.params)) == 746_662
     assert [part.shape for part in batch] == [(8, 64, 64, 12), (8, 64, 64, 172)]
     assert config.steps * config.batch_size == 30 * 20_000
+
+
+@pytest.mark.parametrize(("key", "value"), [("width", 30), ("groups", 3), ("stages", 0)])
+def test_an_impossible_published_network_is_refused(key, value):
+    with pytest.raises(hsijax.UserError, match=f"model.{key}={value}"):
+        training.train(configs.load("cos2a:paper_cpu", {f"model.{key}": value}), None)
 
 
 def test_the_published_pipeline_trains_on_cubes_and_predicts(tmp_path, monkeypatch):

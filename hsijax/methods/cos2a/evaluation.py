@@ -1,6 +1,9 @@
 """COS2A's scores, beside three simple ways to do its job."""
 
+import copy
+import dataclasses
 import functools
+import itertools
 from pathlib import Path
 
 import jax
@@ -25,6 +28,8 @@ from hsijax.sensors.grid import Bands, restore_blocks
 
 BEST_BASELINE = "sharpening and ridge"
 
+_CALIBRATED = metrics.psnr, metrics.ssim, metrics.rmse
+
 # The relative error that the baselines allow each band: more than that of its gain, and far
 # more where it measures the air.
 _BAND_ERRORS = np.array([30, 2.2, 1.5, 1.5, 1.5, 1.5, 1.5, 6, 1.5, 12, 1.5, 1.5]) / 100
@@ -33,13 +38,20 @@ _BAND_ERRORS = np.array([30, 2.2, 1.5, 1.5, 1.5, 1.5, 1.5, 6, 1.5, 12, 1.5, 1.5]
 def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
     folder = config.data.eval
     sources = pairs.from_folder(config, Path(folder)) if folder else pairs.simulated(config, 6)
+    calibrate = config.get("evaluation", {}).get("calibrate", False)
     scores = {}
     shown: dict[str, Cube] = {}
     for source in sources:
         sentinel, _, truth, _ = source.whole()
         assert truth is not None
-        estimates = {OURS: convert(config, weights, sentinel)} | baselines(sentinel)
+        estimates = {OURS: convert(*informed(config, weights, source), sentinel)}
+        estimates |= baselines(sentinel, source.response or "curves")
         scores[source.name] = {name: metrics.score(truth, cube) for name, cube in estimates.items()}
+        if calibrate:  # A pixel's gain leaves its angle as it is.
+            reference = pairs.calibrated(truth, sentinel)
+            for name, metric in itertools.product(estimates, _CALIBRATED):
+                value = metric(reference, estimates[name])
+                scores[source.name][name][f"calibrated_{metric.__name__}"] = value
         shown = shown or {
             name: Cube(estimates.get(name, truth), wavelengths=aviris.WAVELENGTHS, fwhm=aviris.FWHM)
             for name in ("truth", OURS, BEST_BASELINE)
@@ -49,7 +61,8 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
     report = Report(
         "COS2A: Sentinel-2 to 172 bands",
         f"Trained on {weights.facts['trained_on']}. Scored on {pairs.describe(sources)}"
-        + (f", in {folder}." if folder else ". For real scores, give --config.data.eval=DIR."),
+        + (f", in {folder}." if folder else ". For real scores, give --config.data.eval=DIR.")
+        + " For the calibrated scores, each true pixel takes Sentinel-2's brightness." * calibrate,
         scores,
         [
             figures.pictures(f"Pictures of {scene}", shown),
@@ -67,6 +80,19 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
     return report, compared[OURS]
 
 
+def informed(
+    config: ConfigDict, weights: Weights, source: pairs.Source
+) -> tuple[ConfigDict, Weights]:
+    """The published convex stage is told the response of a flawless simulation (Section III-A)."""
+    if weights.model["kind"] != "published" or not source.response or config.data.flawed_share:
+        return config, weights
+    response = pairs.sensor(config, aviris.WAVELENGTHS).response.astype(np.float32)
+    return (
+        configs.override(copy.deepcopy(config), {"predict.known_response": True}),
+        dataclasses.replace(weights, arrays=weights.arrays | {"response": response}),
+    )
+
+
 def convert(
     config: ConfigDict, weights: Weights, sentinel: Bands
 ) -> Float[np.ndarray, "rows columns 172"]:
@@ -76,12 +102,19 @@ def convert(
     return streaming.to_memory(prediction.plan(config, weights, scene), scene)[MAIN].data
 
 
-def baselines(sentinel: Bands) -> dict[str, Float[np.ndarray, "rows columns 172"]]:
-    """For bands that start on the 60 m grid. The best one knows the scene's optics as we do."""
+def baselines(
+    sentinel: Bands, response: str = "curves"
+) -> dict[str, Float[np.ndarray, "rows columns 172"]]:
+    """For bands that start on the 60 m grid, and were measured with that `data.response`.
+
+    The best one knows the scene's optics as we do.
+    """
     found = survey(Cube(sentinel).as_scene())
     present, given = found.present, sentinel[..., found.present]
-    sharp = sharpen(restore_blocks(sentinel, found.grid.bilinear, present), found.optics)
-    observed, spectra = _simulated_pixels()
+    padded = np.pad(sentinel, pairs.to_whole_blocks(sentinel), constant_values=np.nan)
+    sharp = sharpen(restore_blocks(padded, found.grid.bilinear, present), found.optics)
+    sharp = sharp[: len(sentinel), : sentinel.shape[1]]
+    observed, spectra = _simulated_pixels(response)
     # The ridge expects each band to be in error, and weighs dark and bright pixels alike.
     errors = np.diag(np.sqrt((observed**2).sum(axis=0)) * _BAND_ERRORS)
     inputs, targets = np.vstack([observed, errors]), np.pad(spectra, ((0, 12), (0, 0)))
@@ -95,9 +128,12 @@ def baselines(sentinel: Bands) -> dict[str, Float[np.ndarray, "rows columns 172"
 
 
 @functools.cache
-def _simulated_pixels() -> tuple[Float[np.ndarray, "pixels 12"], Float[np.ndarray, "pixels 172"]]:
+def _simulated_pixels(
+    response: str,
+) -> tuple[Float[np.ndarray, "pixels 12"], Float[np.ndarray, "pixels 172"]]:
     """Flawless bands and spectra of simulated landscapes, at a brightness of 1."""
-    [source] = pairs.simulated(configs.load("cos2a", {"data.flawed_share": 0.0}))
+    keys = {"data.flawed_share": 0.0, "data.response": response}
+    [source] = pairs.simulated(configs.load("cos2a", keys))
     crops = [source.crop(np.random.default_rng([3, number]), 12) for number in range(250)]
     observed = np.reshape([crop.sharp for crop in crops], (-1, 12))
     level = brightness(observed)

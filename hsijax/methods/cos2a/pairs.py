@@ -38,7 +38,7 @@ _NEAREST = np.array([1, 4, 11, 23, 28, 32, 36, 41, 45, 53, 110, 153]) - 1
 
 
 class Pair(NamedTuple):
-    """The same ground three ways. Both sides are multiples of 6, and blocks start at the corner."""
+    """The same ground three ways. Blocks start at the corner, and a crop has whole ones."""
 
     sentinel: Float[np.ndarray, "rows columns 12"]
     sharp: Float[np.ndarray, "rows columns 12"]  # what Sentinel-2 would see, were all bands 10 m
@@ -55,12 +55,14 @@ class Source:
         origin: What is real in it and what is simulated.
         crop: Draws a training pair of the given size.
         whole: The pair to score.
+        response: The `data.response` that simulated its Sentinel-2. Empty if that is from a file.
     """
 
     name: str
     origin: str
     crop: Callable[[np.random.Generator, int], Pair]
     whole: Callable[[], Pair]
+    response: str = ""
 
 
 def sensor(config: ConfigDict, wavelengths: Float[np.ndarray, " bands"]) -> Degradation:
@@ -99,6 +101,7 @@ def simulated(config: ConfigDict, count: int = 1) -> list[Source]:
             origin,
             crop,
             lambda: crop(np.random.default_rng([1, number]), 96),
+            data.response,
         )
 
     return [source(number + 1) for number in range(count)]
@@ -130,9 +133,24 @@ def describe(sources: Sequence[Source]) -> str:
     return "; ".join(dict.fromkeys(source.origin for source in sources))
 
 
+def to_whole_blocks(image: Float[np.ndarray, "rows columns bands"]) -> list[tuple[int, int]]:
+    """The padding that completes the last 60 m pixels."""
+    return [(0, -extent % 6) for extent in image.shape[:2]] + [(0, 0)]
+
+
+def calibrated(
+    cube: Float[np.ndarray, "rows columns 172"], sentinel: Float[np.ndarray, "rows columns 12"]
+) -> Float[np.ndarray, "rows columns 172"]:
+    """Each pixel of a reference at the brightness of the bands that Sentinel-2 has."""
+    present = np.isfinite(sentinel).any(axis=(0, 1))
+    return np.asarray(calibrate_illumination(cube, sentinel[..., present], _NEAREST[present]))
+
+
 def _from_cube(config: ConfigDict, scene: Scene, name: str) -> Source:
     scene, wavelengths, to_aviris = _bands(config, scene)
     response, flawed = _response(config, wavelengths), config.data.flawed_share
+    if not config.data.get("full_range", True):
+        response = to_aviris @ _response(config, aviris.WAVELENGTHS)
     scored = flawed > 0.5  # A cube is scored as most of training sees it.
 
     def crop(rng: np.random.Generator, size: int) -> Pair:
@@ -140,14 +158,17 @@ def _from_cube(config: ConfigDict, scene: Scene, name: str) -> Source:
         return _observe(config, cube @ response, cube @ to_aviris, rng, flawed)
 
     def whole() -> Pair:
-        cube, rng = _trimmed(scene, 6), np.random.default_rng(0)
-        if config.edition == 1:
-            return _observe(config, cube @ response, cube @ to_aviris, rng, scored)
-        sharp = cube @ response  # The optics would spread its gaps over all of it.
-        seen = _observe(config, fill_gaps(sharp), cube @ to_aviris, rng, scored)
-        return seen._replace(sentinel=seen.sentinel + 0 * sharp, sharp=seen.sharp + 0 * sharp)
+        cube, rng = _whole(scene), np.random.default_rng(0)
+        sharp, inside = cube @ response, np.s_[: len(cube), : cube.shape[1]]
+        # The optics would spread a gap over the whole scene.
+        filled = sharp if config.edition == 1 else fill_gaps(sharp)
+        padded = np.pad(filled, to_whole_blocks(sharp), "edge")  # as prediction fills a block
+        seen = _observe(config, padded, cube @ to_aviris, rng, scored)
+        sentinel, sharp = (part[inside] + 0 * sharp for part in (seen.sentinel, seen.sharp))
+        return seen._replace(sentinel=sentinel, sharp=sharp)
 
-    return Source(name, "cubes from files, with Sentinel-2 simulated from them", crop, whole)
+    origin = "cubes from files, with Sentinel-2 simulated from them"
+    return Source(name, origin, crop, whole, config.data.response)
 
 
 def _from_pair(config: ConfigDict, cube: Scene, sentinel: Scene, name: str) -> Source:
@@ -168,7 +189,7 @@ def _from_pair(config: ConfigDict, cube: Scene, sentinel: Scene, name: str) -> S
     def pair(stack: Float[np.ndarray, "rows columns 184"], seen: tuple[Optics, ...]) -> Pair:
         observed, truth = stack[..., :12], stack[..., 12:]
         if config.data.calibrate:
-            truth = np.asarray(calibrate_illumination(truth, observed, _NEAREST))
+            truth = calibrated(truth, observed)
         return Pair(observed, truth @ response, truth, seen)
 
     def crop(rng: np.random.Generator, size: int) -> Pair:
@@ -180,7 +201,7 @@ def _from_pair(config: ConfigDict, cube: Scene, sentinel: Scene, name: str) -> S
         name,
         "pairs of Sentinel-2 and hyperspectral files",
         crop,
-        lambda: pair(_trimmed(both, 6), found.optics),
+        lambda: pair(_whole(both), found.optics),
     )
 
 
@@ -215,14 +236,17 @@ def _bands(
 ) -> tuple[Scene, Float[np.ndarray, " bands"], Float[np.ndarray, "bands 172"]]:
     """A reflectance cube's usable bands, their wavelengths, and the matrix to the 172 bands."""
     rows, columns, count = scene.shape
-    wavelengths = scene.wavelengths
-    if wavelengths is None:
-        wavelengths = {172: aviris.WAVELENGTHS, 224: aviris.ALL_WAVELENGTHS}.get(count)
-        if wavelengths is None:
+    if scene.wavelengths is None:
+        assumed = {172: aviris.WAVELENGTHS, 224: aviris.ALL_WAVELENGTHS}.get(count)
+        if assumed is None:
             raise UserError(
                 f"{scene.name} has no wavelengths. Give them with --config.input.wavelengths=FILE."
             )
         log.info("%s has no wavelengths; its %d bands are taken as AVIRIS's.", scene.name, count)
+        scene = dataclasses.replace(scene, wavelengths=assumed)
+    scene = bands.selected(scene, config)
+    wavelengths = scene.wavelengths
+    assert wavelengths is not None
     usable = ~bands.empty(scene)
     if config.edition > 1 or not usable.all():  # Edition 1 learns from all bands of a full cube.
         usable &= bands.good(scene)
@@ -248,10 +272,10 @@ def _bands(
     return scene, wavelengths, to_aviris
 
 
-def _trimmed(scene: Scene, side: int) -> Float[np.ndarray, "rows columns bands"]:
-    rows, columns = (extent // side * side for extent in scene.shape[:2])
-    if not rows * columns:
-        raise UserError(f"{scene.name} is too small to score. It needs {side} pixels each way.")
+def _whole(scene: Scene) -> Float[np.ndarray, "rows columns bands"]:
+    rows, columns, _ = scene.shape
+    if min(rows, columns) < 6:
+        raise UserError(f"{scene.name} is too small to score. It needs 6 pixels each way.")
     return scene.window(slice(0, rows), slice(0, columns))
 
 

@@ -22,7 +22,8 @@ TILE, HALO = 288, 18
 
 
 def network(model: dict[str, Any]) -> UnfoldedADMM:
-    return UnfoldedADMM(stages=model["stages"], groups=model["groups"], blocks=model["blocks"])
+    sizes = {key: model[key] for key in ("stages", "groups", "blocks")}
+    return UnfoldedADMM(**sizes, width=model.get("width"))
 
 
 @struct.dataclass

@@ -35,10 +35,15 @@ def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) 
     if config.model.kind == "subspace":
         require(config, "data.crop", config.data.crop % 6 == 0, "a multiple of 6")
         require(config, "model.rank", 0 < config.model.rank <= 172, "from 1 to 172")
+    else:
+        at_least(config, 1, "model.stages")
+        groups, width = config.model.groups, config.model.get("width", 172)
+        require(config, "model.groups", groups > 0 and 172 % groups == 0, "a divisor of 172")
+        require(config, "model.width", width > 0 and width % groups == 0, f"a multiple of {groups}")
     folder = config.data.train
     sources = pairs.from_folder(config, Path(folder)) if folder else pairs.simulated(config)
     log.info("Training on %s.", pairs.describe(sources))
-    return loop.fit(build(config, sources), config, workdir)
+    return loop.fit(build(config, sources), config, workdir, evaluate)
 
 
 def published_task(config: ConfigDict, sources: Sequence[pairs.Source]) -> loop.Task[TrainState]:
