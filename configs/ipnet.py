@@ -4,6 +4,7 @@
 
     python -m hsijax.main --config=configs/ipnet.py --input=damaged.tif --output=whole.tif
     python -m hsijax.main --config=configs/ipnet.py
+    python -m hsijax.main --config=configs/ipnet.py:paper_cpu
     python -m hsijax.main --config=configs/ipnet.py:paper --config.data.train=DIR
 """
 
@@ -44,9 +45,10 @@ def get_config(preset: str = "") -> ConfigDict:
 
     # data.train and data.eval take a folder of clean cubes. Left empty, Indian Pines is repaired.
     config.data.crop = 48
-    config.data.masks = "mixed"  # that damage clean cubes: "stripe", "stripes", "clouds" or all
+    config.data.masks = "mixed"  # that damage clean cubes: any of stripe,stripes,clouds, or images
+    config.data.blur = 1  # the side of a mean filter on crops of data.train
 
-    if preset == "paper":
+    if preset in ("paper", "paper_cpu"):
         config.update(steps=30_000, batch_size=8)
         config.optimizer.update(
             name="adam", learning_rate=1e-3, betas=(0.0, 0.9), schedule="constant"
@@ -55,6 +57,12 @@ def get_config(preset: str = "") -> ConfigDict:
         config.discriminator.update(widths=(64, 128, 256, 512), strides=(2, 2, 2, 1))
         config.loss.update(squared=0.0, l1=1.0, gradient=5.0, adversarial=0.1, variation=1.0)
         config.data.crop = 256
+    if preset == "paper_cpu":
+        config.update(steps=3000, batch_size=1)
+        config.optimizer.update(learning_rate=5e-4, schedule="cosine")
+        config.model.update(width=16, blocks=2)
+        config.discriminator.widths = (8, 16, 32, 64)
+        config.data.crop = 96
     if preset == "smoke":
         config.update(steps=10, batch_size=2, checkpoint_every=5)
         config.optimizer.update(name="adam", learning_rate=1e-3)

@@ -1,6 +1,7 @@
 """Random damage. A mask is true where pixels are lost."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Bool
@@ -34,11 +35,30 @@ def clouds(rng: np.random.Generator, size: int) -> Mask:
     return thickness > np.quantile(thickness, rng.uniform(0.75, 0.95))
 
 
+MIXED = (stripe, stripes, clouds)
+
+
 def mixed(rng: np.random.Generator, size: int) -> Mask:
-    return (stripe, stripes, clouds)[rng.integers(3)](rng, size)
+    return any_of(MIXED)(rng, size)
 
 
-KINDS: dict[str, Draw] = {draw.__name__: draw for draw in (stripe, stripes, clouds, mixed)}
+KINDS: dict[str, Draw] = {draw.__name__: draw for draw in (*MIXED, mixed)}
+
+
+def any_of(draws: Sequence[Draw]) -> Draw:
+    return lambda rng, size: draws[rng.integers(len(draws))](rng, size)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fixed:
+    """A `Draw` of one mask, never turned. A smaller square is a part of it with some damage."""
+
+    mask: Mask
+
+    def __call__(self, rng: np.random.Generator, size: int) -> Mask:
+        lost = np.unravel_index(rng.choice(np.flatnonzero(self.mask)), self.mask.shape)
+        top, left = np.clip(lost - rng.integers(size, size=2), 0, np.array(self.mask.shape) - size)
+        return self.mask[top : top + size, left : left + size]
 
 
 def like(damage: Mask, ignored: Mask) -> Draw:

@@ -1,5 +1,6 @@
 """HSI-IPNet's generator, and a small one that corrects a classical fill."""
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -76,13 +77,18 @@ class Generator(nn.Module):
 
     @nn.compact
     def __call__(self, image: Images) -> Float[Array, "batch rows columns outputs"]:
-        outer, padding = (1, "SAME") if self.light else (7, "REFLECT")
+        outer = 1 if self.light else 7
 
-        def convolve(name: str, hidden: Array, width: int, side: int, **options: Any) -> Array:
+        def convolve(name: str, hidden: Array, width: int, side: int, dilation: int = 1) -> Array:
             if side == 1:  # XLA multiplies matrices faster than it convolves.
                 return nn.Dense(width, name=name)(hidden)
-            options.setdefault("padding", padding)
-            return nn.Conv(width, (side, side), name=name, **options)(hidden)
+            layer = functools.partial(nn.Conv, width, (side, side), kernel_dilation=dilation)
+            if self.light:
+                return layer(name=name)(hidden)
+            reach = (dilation * (side // 2),) * 2
+            mirrored = jnp.pad(hidden, ((0, 0), reach, reach, (0, 0)), "reflect")
+            # The spare row is for speed: XLA's CPU kernel for no padding is up to 15 times slower.
+            return layer(name=name, padding=((0, 1), (0, 0)))(mirrored)[:, :-1]
 
         def norm(hidden: Array) -> Array:
             if self.light:
@@ -102,10 +108,10 @@ class Generator(nn.Module):
         skips = []
         for place, width in (("stage2", 2 * self.width), ("stage3", 4 * self.width)):
             skips.append(hidden)
-            hidden = convolve(place, hidden, width, 4, strides=2, padding=1)
+            hidden = nn.Conv(width, (4, 4), 2, padding=1, name=place)(hidden)
             hidden = attend(place, nn.relu(norm(hidden)))
         for index in range(self.blocks):
-            inner = convolve(f"dilated{index}", hidden, 4 * self.width, 3, kernel_dilation=2)
+            inner = convolve(f"dilated{index}", hidden, 4 * self.width, 3, dilation=2)
             hidden += norm(convolve(f"plain{index}", nn.relu(norm(inner)), 4 * self.width, 3))
         hidden = attend("middle", hidden)
         for skip in reversed(skips):

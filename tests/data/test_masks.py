@@ -35,3 +35,16 @@ def test_masks_like_real_damage_keep_its_direction_and_move(size):
     pieces = draws(masks.like(damage, np.zeros_like(damage)), size)
     assert all(piece.any() and (piece == piece[0]).all() for piece in pieces)
     assert len({piece.tobytes() for piece in pieces}) > 5
+
+
+def test_a_choice_of_one_draws_as_that_one_does():
+    """Else a run of one kind of mask would resume with other examples."""
+    np.testing.assert_array_equal(draws(masks.any_of([masks.stripes])), draws(masks.stripes))
+
+
+def test_parts_of_a_fixed_mask_hold_damage_and_keep_its_direction():
+    mask = np.zeros((50, 70), bool)
+    mask[:, 66] = True
+    pieces = draws(masks.Fixed(mask), 16)
+    assert all(piece.shape == (16, 16) and piece.all(axis=0).sum() == 1 for piece in pieces)
+    assert len({piece.tobytes() for piece in pieces}) > 1

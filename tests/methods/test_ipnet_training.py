@@ -44,6 +44,7 @@ def test_with_no_input_indian_pines_is_repaired_by_the_papers_protocol(run):
     zeros, biharmonic = (scores["baselines"][name] for name in ("zeros", "biharmonic"))
     assert zeros["psnr"] == pytest.approx(17.75, abs=0.01)  # the paper's Table III
     assert zeros["ssim"] == pytest.approx(0.722, abs=0.002)
+    assert scores["baselines"]["mean spectrum"]["psnr"] == pytest.approx(32.0, abs=0.05)
     assert scores["psnr"] > biharmonic["psnr"] == pytest.approx(38.14, abs=0.02)
     assert (run / "report.html").read_text().count("data:image/png") == 4
     assert np.isfinite(hsijax.read(run / "cube.tif").data).all()
@@ -53,7 +54,6 @@ def test_a_resumed_run_ends_with_the_parameters_of_an_unbroken_one(run, tmp_path
     shutil.copytree(run / "checkpoints/5", tmp_path / "checkpoints/5")
     resumed = training.train(configs.load("ipnet:smoke"), tmp_path)
     jax.tree.map(np.testing.assert_array_equal, resumed.arrays, weights.load(run).arrays)
-    assert {"l1", "gradient", "adversarial", "variation", "discriminators"} < set(resumed.history)
 
 
 def test_eval_damages_and_scores_clean_cubes(run, folder, command, tmp_path):

@@ -7,10 +7,15 @@ import numpy as np
 from ml_collections import ConfigDict
 from PIL import Image
 
-from hsijax.config import choice, require
-from hsijax.cube import Cube
+from hsijax import io
+from hsijax.config import require
+from hsijax.cube import Cube, Scene
 from hsijax.data import folders, masks, samples
+from hsijax.data.crops import middle
+from hsijax.errors import UserError
 from hsijax.methods.ipnet.damage import Values
+
+LONGEST_SIDE = 512  # of the middle of a cube that is scored
 
 _SIDE = 192
 _LOST_COLUMNS = ((22, 26), (52, 68), (100, 102), (106, 110), (118, 128), (180, 182))  # from 1
@@ -46,8 +51,53 @@ def split(config: ConfigDict) -> tuple[list[Path], list[Path]]:
     return [path for index, path in enumerate(train) if index % 5] or train, train[::5]
 
 
+def chosen_masks(config: ConfigDict) -> dict[str, masks.Draw]:
+    """Each kind of mask, and each image of a fixed one, that `data.masks` lists."""
+    chosen: dict[str, masks.Draw] = {}
+    for name in config.data.masks.split(","):
+        if name in masks.KINDS:
+            draws = masks.MIXED if name == "mixed" else [masks.KINDS[name]]
+            chosen |= {draw.__name__: draw for draw in draws}
+            continue
+        path, expected = Path(name).expanduser(), f"some of {', '.join(masks.KINDS)}, or images"
+        require(config, "data.masks", path.is_file(), f"{expected} that exist")
+        mask = (np.abs(io.read(path).data) > 0).any(axis=-1)
+        if mask.all() or not mask.any():
+            raise UserError(
+                f"The mask {path} marks {'every' if mask.any() else 'no'} pixel. "
+                "Give one that is zero where a cube is kept, and not zero where it is lost."
+            )
+        chosen[name if path.name in chosen else path.name] = masks.Fixed(mask)
+    return chosen
+
+
+def holes(name: str, draw: masks.Draw, scene: Scene, seed: int) -> masks.Mask:
+    """What one of the `chosen_masks` removes from the part of a clean scene that is scored."""
+    rows, columns, _ = scene.shape
+    if not isinstance(draw, masks.Fixed):
+        lost = np.zeros((min(rows, LONGEST_SIDE), min(columns, LONGEST_SIDE)), bool)
+        side = min(lost.shape)
+        lost[:side, :side] = draw(np.random.default_rng(seed), side)
+        return lost
+    if draw.mask.shape != (rows, columns):
+        raise UserError(
+            f"The mask {name} is {' x '.join(map(str, draw.mask.shape))}, but {scene.name} is "
+            f"{rows} x {columns}. Give --config.data.masks the size of the cubes that are scored."
+        )
+    lost = middle(Cube(draw.mask[..., None]).as_scene(), LONGEST_SIDE).data[..., 0] > 0
+    if lost.all() or not lost.any():
+        raise UserError(
+            f"The mask {name} is all alike in its middle {LONGEST_SIDE} x {LONGEST_SIDE} pixels, "
+            "which are what is scored. Move its damage there."
+        )
+    return lost
+
+
 def check(config: ConfigDict) -> None:
     """Training and scoring make their own damage, so they refuse the keys that describe one."""
-    choice(config, "data.masks", masks.KINDS)
+    chosen_masks(config)
+    remedy = "left out unless there is an --input to repair. Clean cubes take --config.data.masks"
     for key in ("mask", "dead_lines", "keep_border"):
-        require(config, key, not config[key], "left out unless there is an --input to repair")
+        require(config, key, not config[key], remedy)
+    if not (config.data.train or config.data.eval) and config.data.get("bands"):
+        require(config, "data.bands", False, "left out, as Indian Pines is scored in all its bands")

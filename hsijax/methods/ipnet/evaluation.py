@@ -9,10 +9,10 @@ from ml_collections import ConfigDict
 from scipy import ndimage
 
 from hsijax.cube import Cube
-from hsijax.data import masks, samples
+from hsijax.data import samples
 from hsijax.data.crops import middle
 from hsijax.evaluation import figures, metrics
-from hsijax.evaluation.report import OURS, Report
+from hsijax.evaluation.report import OURS, Report, Scores
 from hsijax.inference import streaming
 from hsijax.inference.tiler import MAIN
 from hsijax.inference.weights import Weights
@@ -22,17 +22,17 @@ from hsijax.solvers import diffusion
 
 CLASSICAL = "hsijax without its network"
 
-_LONGEST_SIDE = 512  # of the middle of a cube that is scored
-
 
 def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
     benchmark.check(config)
-    scores, details = {}, {}
+    scores: dict[str, dict[str, Scores]] = {}  # by cube, then by mask
+    details = {}
     shown: dict[str, Cube] = {}
-    for name, truth, damaged in _cases(config):
+    for name, mask, truth, damaged in _cases(config):
         repaired, verdict = repair(config, weights, damaged)
         estimates = {OURS: repaired.data} | baselines(config, weights, damaged)
-        scores[name] = {k: score(truth.data, damaged.data, v) for k, v in estimates.items()}
+        found = {k: score(truth.data, damaged.data, v) for k, v in estimates.items()}
+        scores.setdefault(name, {})[mask] = found
         if not shown:
             best = dataclasses.replace(truth, data=estimates["biharmonic"])
             shown = {"truth": truth, "damaged": damaged, OURS: repaired, "biharmonic": best}
@@ -46,7 +46,7 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
         f"Trained on {weights.facts['trained_on']}. Scored on {_describe(config, weights)}. "
         "Each cube is scaled to [0, 1]. PSNR is pooled over all of it and SSIM is volumetric, as "
         "in the paper; hole_rmse and SAM count only what was removed.",
-        scores,
+        {name: _over_masks(by_mask) for name, by_mask in scores.items()},
         [
             figures.pictures(f"Pictures of {scene}", shown),
             figures.error_maps(f"Errors on {scene}", shown["truth"], compared),
@@ -68,9 +68,13 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
 
 
 def repair(config: ConfigDict, weights: Weights, damaged: Cube) -> tuple[Cube, trust.Verdict]:
-    """The repair that a user would get."""
+    """The repair that a user would get, but that the published network sees the whole cube.
+
+    Its instance norm and attention pool over all that it sees, and the paper gives it no tiles.
+    """
     scene = prediction.interpret(config, damaged.as_scene("the cube to score"))
-    plan, verdict = prediction.plan_with_verdict(config, weights, scene)
+    at_once = bool(weights.arrays) and weights.model["kind"] == "published"
+    plan, verdict = prediction.plan_with_verdict(config, weights, scene, at_once)
     return streaming.to_memory(plan, scene)[MAIN], verdict
 
 
@@ -79,8 +83,16 @@ def baselines(config: ConfigDict, weights: Weights, damaged: Cube) -> dict[str, 
     return {
         CLASSICAL: classical.data,
         "biharmonic": biharmonic(damaged.data),
+        "mean spectrum": mean_spectrum(damaged.data),
         "zeros": np.nan_to_num(damaged.data),
     }
+
+
+def mean_spectrum(damaged: Values) -> Values:
+    """Each band's mean over its good pixels, in all of its holes."""
+    lost = np.isnan(damaged)
+    mean = np.nansum(damaged, (0, 1), float) / np.maximum((~lost).sum(axis=(0, 1)), 1)
+    return np.where(lost, mean.astype(damaged.dtype), damaged)
 
 
 def biharmonic(damaged: Values) -> Values:
@@ -117,23 +129,32 @@ def _volumetric_ssim(x: Values, y: Values) -> float:
     return float(np.mean(luminance * structure, dtype=np.float64))
 
 
-def _cases(config: ConfigDict) -> Iterator[tuple[str, Cube, Cube]]:
-    """Each cube's name, its truth in [0, 1], and its damaged copy."""
-    paths = benchmark.split(config)[1]
+def _over_masks(by_mask: dict[str, Scores]) -> Scores:
+    """One cube's mean scores and, if there are several masks, the PSNR and SSIM under each."""
+    first, *others = by_mask.values()
+    merged: Scores = {}
+    for estimator, names in first.items():
+        rows = {mask: scores[estimator] for mask, scores in by_mask.items()}
+        merged[estimator] = {n: float(np.mean([row[n] for row in rows.values()])) for n in names}
+        for name in ("psnr", "ssim") if others else ():
+            merged[estimator] |= {f"{name} {mask}": row[name] for mask, row in rows.items()}
+    return merged
+
+
+def _cases(config: ConfigDict) -> Iterator[tuple[str, str, Cube, Cube]]:
+    """For each cube and each mask: their names, the truth in [0, 1], and its damaged copy."""
+    paths, chosen = benchmark.split(config)[1], benchmark.chosen_masks(config)
     if not paths:
-        yield "Indian Pines", *benchmark.indian_pines()
+        yield "Indian Pines", "six stripes", *benchmark.indian_pines()
     for number, path in enumerate(paths):
         (scene,) = examples.clean_scenes(config, [path])
-        values = middle(scene, _LONGEST_SIDE).data
+        values = middle(scene, benchmark.LONGEST_SIDE).data
         truth = Cube(
             benchmark.unit(values), wavelengths=scene.wavelengths, good_bands=scene.good_bands
         )
-        sides = values.shape[:2]
-        draw, rng = masks.KINDS[config.data.masks], np.random.default_rng(number)
-        holes = np.zeros(sides, bool)
-        square = draw(rng, min(sides))
-        holes[: len(square), : len(square)] = square
-        yield str(path), truth, benchmark.damaged(truth, holes)
+        for mask, draw in chosen.items():
+            holes = benchmark.holes(mask, draw, scene, number)
+            yield str(path), mask, truth, benchmark.damaged(truth, holes)
 
 
 def _describe(config: ConfigDict, weights: Weights) -> str:

@@ -12,12 +12,12 @@ from ml_collections import ConfigDict
 from scipy import ndimage
 
 from hsijax import io
-from hsijax.config import choice
+from hsijax.config import require
 from hsijax.cube import Scene
 from hsijax.data import bands, folders, masks
 from hsijax.data.crops import random_crop
 from hsijax.data.masks import Mask
-from hsijax.methods.ipnet import damage
+from hsijax.methods.ipnet import benchmark, damage
 from hsijax.methods.ipnet import survey as surveys
 from hsijax.methods.ipnet.damage import Values
 from hsijax.methods.ipnet.networks import Encode, Kind
@@ -75,20 +75,25 @@ def from_scene(scene: Scene, survey: Survey, kind: Kind, crop: int) -> Draw | No
 
 def from_clean(config: ConfigDict, scenes: Sequence[Scene], kind: Kind) -> Draw:
     """Damages crops of clean scenes with the masks that the config names."""
-    shapes, size = choice(config, "data.masks", masks.KINDS), config.data.crop
+    chosen, size = benchmark.chosen_masks(config), config.data.crop
+    for name, each in chosen.items():
+        side = min(each.mask.shape) if isinstance(each, masks.Fixed) else size
+        require(config, "data.crop", size <= side, f"at most {side}, the side of the mask {name}")
+    shapes, blur = masks.any_of(list(chosen.values())), config.data.get("blur", 1)
     scenes = [_encoded(scene, kind.encoder(surveys.take(scene))) for scene in bands.bridged(scenes)]
     for scene in scenes:  # A file too small for a crop is refused now, not hours into a run.
         random_crop(np.random.default_rng(0), scene, size)
 
     def draw(rng: np.random.Generator) -> Example:
         truth = random_crop(rng, scenes[rng.integers(len(scenes))], size)
+        truth = ndimage.uniform_filter(truth, (blur, blur, 1)) if blur > 1 else truth
         holes = shapes(rng, size)
         return Example(kind.fill(truth, holes), truth, holes, holes, np.ones_like(holes))
 
     return draw
 
 
-def dataset(draw: Draw, seed: int, echo: bool) -> grain.MapDataset:
+def dataset(draw: Draw, seed: int, echo: bool, turn: bool = True) -> grain.MapDataset:
     """Endless examples. Number n depends on the seed and on n alone."""
 
     @functools.lru_cache(_POOL if echo else 0)
@@ -98,6 +103,8 @@ def dataset(draw: Draw, seed: int, echo: bool) -> grain.MapDataset:
     def view(number: int, rng: np.random.Generator) -> Example:
         if echo:
             number = number // (_POOL * _ECHOES) * _POOL + number % _POOL
+        if not turn:
+            return drawn(number)
         turns, step = int(rng.integers(4)), rng.choice([-1, 1])
         return Example(*(np.rot90(part, turns)[::step] for part in drawn(number)))
 
@@ -106,7 +113,11 @@ def dataset(draw: Draw, seed: int, echo: bool) -> grain.MapDataset:
 
 def clean_scenes(config: ConfigDict, paths: Sequence[Path]) -> list[Scene]:
     options = io.ReadOptions(**config.input)
-    return folders.hold(paths, lambda path: damage.blank(io.open_scene(path, options)))
+
+    def open_scene(path: Path) -> Scene:
+        return damage.blank(bands.selected(io.open_scene(path, options), config))
+
+    return folders.hold(paths, open_scene)
 
 
 def _encoded(scene: Scene, encode: Encode) -> Scene:

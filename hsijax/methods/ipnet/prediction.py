@@ -41,9 +41,9 @@ def plan(config: ConfigDict, weights: Weights, scene: Scene) -> Plan:
 
 
 def plan_with_verdict(
-    config: ConfigDict, weights: Weights, scene: Scene
+    config: ConfigDict, weights: Weights, scene: Scene, at_once: bool = False
 ) -> tuple[Plan, trust.Verdict]:
-    """The plan, and what held-out pixels say of it."""
+    """The plan, and what held-out pixels say of it. `at_once` makes the scene a single tile."""
     survey, kind = surveys.of(scene, config.keep_border), networks.KINDS[weights.model["kind"]]
     finish, verdict = _finish(config, weights, scene, survey)
     header = Header(scene.shape, **scene.metadata())
@@ -58,7 +58,8 @@ def plan_with_verdict(
         )
     prepare = functools.partial(repair.draft, survey, kind.encoder(survey))
     guide = repair.guide(scene, survey)
-    return Plan(outputs, finish, prepare, repair.TILE, repair.HALO, guide=guide), verdict
+    tile, halo = (max(scene.shape[:2]), 0) if at_once else (repair.TILE, repair.HALO)
+    return Plan(outputs, finish.replace(halo=halo), prepare, tile, halo, guide=guide), verdict
 
 
 def _finish(
@@ -70,13 +71,20 @@ def _finish(
         return idle, trust.UNTESTED
     finish = idle.replace(network=networks.build(weights.model), params=weights.arrays["params"])
     if weights.model["kind"] == "published":
-        if (bands := weights.facts["channels"]) != scene.shape[2]:
+        if (bands := weights.facts["channels"]) > scene.shape[2]:
             raise UserError(
                 f"The weights were trained on {bands} bands, but {scene.name} has "
                 f"{scene.shape[2]}. Give cubes of {bands} bands, or train on this sensor."
             )
-        span = networks.extremes(survey)[1]
-        return finish.replace(basis=span * np.eye(bands, dtype=np.float32)), trust.UNTESTED
+        if bands < scene.shape[2]:
+            log.warning(
+                "The weights were trained on %d bands, and %s has %d, so they fill groups of %d. "
+                "Expect a worse fill than from weights of this sensor.",
+                *(bands, scene.name, scene.shape[2], bands),
+            )
+            finish = finish.replace(group=bands)
+        basis = networks.extremes(survey)[1] * np.eye(scene.shape[2], dtype=np.float32)
+        return finish.replace(basis=basis), trust.UNTESTED
 
     finish = finish.replace(flips=True)
     draw = examples.from_scene(scene, survey, networks.SUBSPACE, weights.config["data.crop"])

@@ -81,6 +81,8 @@ class Finish(struct.PyTreeNode):
     Attributes:
         basis: From the network's channels to bands, times the trust in it.
         low: Each band's least good value. Holes stay between it and `high`.
+        halo: What is cut from each side of the window.
+        group: The channels that the network takes at a time, if it cannot take them all.
     """
 
     network: nn.Module | None = struct.field(pytree_node=False)
@@ -89,10 +91,13 @@ class Finish(struct.PyTreeNode):
     basis: Float[Array | np.ndarray, "channels bands"]
     low: Float[Array | np.ndarray, " bands"]
     high: Float[Array | np.ndarray, " bands"]
+    halo: int = struct.field(pytree_node=False, default=HALO)
+    group: int | None = struct.field(pytree_node=False, default=None)
 
     def __call__(self, draft: Draft) -> dict[str, Any]:
         def corrected() -> Array:
-            step = self.change(draft.channels[None], draft.holes[None])[0]
+            change = self.change_in_groups if self.group else self.change
+            step = change(draft.channels[None], draft.holes[None])[0]
             moved = draft.values + jnp.matmul(step, self.basis, precision="highest")
             bounded = jnp.fmin(jnp.fmax(moved, self.low), self.high)
             return jnp.where(draft.holes[..., None], bounded, draft.values)
@@ -100,7 +105,7 @@ class Finish(struct.PyTreeNode):
         values = jnp.asarray(draft.values)
         if self.network:
             values = jax.lax.cond(draft.holes.any(), corrected, lambda: values)
-        inside = np.s_[HALO:-HALO, HALO:-HALO]
+        inside = (slice(self.halo, -self.halo or None),) * 2
         return {MAIN: values[inside], "filled": draft.filled[inside].astype(jnp.float32)}
 
     def change(self, start: Any, holes: Any) -> Images:
@@ -114,6 +119,15 @@ class Finish(struct.PyTreeNode):
         result: Any = self.network.apply({"params": self.params}, mirrored(start), mirrored(holes))
         outputs = jnp.split(result, len(flips))
         return sum(map(jnp.flip, outputs, flips)) / len(flips) - start
+
+    def change_in_groups(self, start: Any, holes: Any) -> Images:
+        """The `change` of evenly spaced runs of adjacent channels, averaged where they overlap."""
+        assert self.group is not None
+        channels = start.shape[-1]
+        firsts = np.linspace(0, channels - self.group, -(-channels // self.group)).round()
+        members = firsts.astype(int)[:, None] + np.arange(self.group)
+        changes = jax.vmap(self.change, (-2, None), -2)(start[..., members], holes)
+        return jnp.zeros_like(start).at[..., members].add(changes) / np.bincount(members.ravel())
 
 
 def _overview(scene: Scene, survey: Survey, cell: int) -> Float[np.ndarray, "rows columns rank"]:

@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 
 from hsijax.config import at_least, flatten, require
 from hsijax.cube import Scene
-from hsijax.data import folders
+from hsijax.data import folders, masks
 from hsijax.errors import UserError
 from hsijax.inference import weights as exported
 from hsijax.inference.weights import Weights
@@ -41,9 +41,10 @@ class State(NamedTuple):
 
 def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) -> Weights:
     kind = _checked(config, scene)
+    if not scene:
+        _check_scored(config)
     if config.data.train:
-        trained, scored = benchmark.split(config)
-        examples.clean_scenes(config, scored)  # What cannot be read is refused before training.
+        trained = benchmark.split(config)[0]
         scenes = examples.clean_scenes(config, trained)
         if kind is networks.PUBLISHED:
             folders.check_bands(scenes, scenes[0].shape[2], None, scenes[0].name)
@@ -52,7 +53,8 @@ def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) 
         clean = examples.from_clean(config, scenes, kind)
         built = task(config, clean, source)
         facts = built.facts | {"files": [str(path.resolve()) for path in trained]}
-        return loop.fit(dataclasses.replace(built, facts=facts, source=source), config, workdir)
+        built = dataclasses.replace(built, facts=facts, source=source)
+        return loop.fit(built, config, workdir, evaluate)
 
     scene = scene or benchmark.indian_pines()[1].as_scene("the damaged Indian Pines")
     survey = surveys.of(scene, config.keep_border)
@@ -64,7 +66,9 @@ def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) 
         log.info("No network is fitted: %s has %s.", scene.name, cause)
         facts = {"steps": 0, "trained_on": "nothing"}
         return Weights(config.method, flatten(config), {}, facts)
-    return loop.fit(task(config, draw, f"the good pixels of {scene.name}"), config, workdir)
+    return loop.fit(
+        task(config, draw, f"the good pixels of {scene.name}"), config, workdir, evaluate
+    )
 
 
 def task(config: ConfigDict, draw: examples.Draw, source: str) -> loop.Task[State]:
@@ -73,7 +77,9 @@ def task(config: ConfigDict, draw: examples.Draw, source: str) -> loop.Task[Stat
     widths, strides = config.discriminator.widths, config.discriminator.strides
     discriminator = PatchDiscriminator(widths, strides, spectral_norm=True)
     views = ("global", "local")[: 1 + config.discriminator.local] if weight.adversarial else ()
-    dataset = examples.dataset(draw, config.seed, echo=config.model.kind == "subspace")
+    damages = benchmark.chosen_masks(config).values() if config.data.train else ()
+    fixed = any(isinstance(each, masks.Fixed) for each in damages)
+    dataset = examples.dataset(draw, config.seed, config.model.kind == "subspace", turn=not fixed)
     fast, slow = optimizers.from_config(config), optimizers.from_config(config, _DISCRIMINATOR_RATE)
 
     first, key = Example(*(part[None] for part in dataset[0])), jax.random.key(0)
@@ -161,6 +167,17 @@ def _warm_start(path: Path, config: ConfigDict, shapes: Any) -> dict[tuple[str, 
     return kept
 
 
+def _check_scored(config: ConfigDict) -> None:
+    """What cannot be read, or does not fit a mask, is refused before training."""
+    paths, chosen = benchmark.split(config)[1], benchmark.chosen_masks(config)
+    if validation := config.data.get("validation"):
+        paths += folders.find(Path(validation))
+    for scene in examples.clean_scenes(config, paths):
+        for name, draw in chosen.items():
+            if isinstance(draw, masks.Fixed):
+                benchmark.holes(name, draw, scene, 0)
+
+
 def _checked(config: ConfigDict, scene: Scene | None) -> networks.Kind:
     """Refuses a config that cannot train, and names its kind of model."""
     at_least(config, SMALLEST_CROP, "data.crop")
@@ -171,9 +188,15 @@ def _checked(config: ConfigDict, scene: Scene | None) -> networks.Kind:
         sound = all(isinstance(value, int) and value > 0 for value in values)
         require(config, key, sound, "positive whole numbers")
     require(config, "discriminator.strides", len(strides) == len(widths), "one for each width")
+    if (blur := config.data.get("blur", 1)) != 1:
+        require(config, "data.blur", blur > 0 and blur % 2 == 1, "a positive odd number")
+        require(config, "data.blur", bool(config.data.train), "1 without --config.data.train")
     if scene:
         remedy = "left out with --input. Train on it first, and give that workdir as --weights"
         require(config, "data.train", not config.data.train, remedy)
+        for key in ("validation", "bands"):
+            if config.data.get(key):
+                require(config, f"data.{key}", False, "left out with --input")
     else:
         benchmark.check(config)
     return networks.checked_kind(config)
