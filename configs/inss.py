@@ -29,6 +29,7 @@ def get_config(preset: str = "") -> ConfigDict:
         "widths": (16, 16, 24),
         "blocks": 1,
         "normalise": False,
+        "raw_skips": False,
         "log_colours": True,
         "pixel_layers": 2,
         "colour_steps": 2,
@@ -56,6 +57,7 @@ def get_config(preset: str = "") -> ConfigDict:
         "spacing": 4,  # pixels between the spectra that are judged
         "every": 3,  # steps of the generator to one of theirs
         "rate": 0.1,  # of the generator's learning rate
+        "in_step": False,  # their schedule counts the generator's steps, and not their updates
     }
 
     # data.train and data.eval take folders of cubes. Left empty, Indian Pines is split in two.
@@ -63,6 +65,7 @@ def get_config(preset: str = "") -> ConfigDict:
     config.data.crop = 16
     config.data.scale = 0.0  # divides the cubes; 0 takes the colours' 99th percentile
     config.data.relight = 0.6  # how far crops stray from their flight's light and haze
+    config.data.water_bands = True  # False drops 104-114 and 152-168 of AVIRIS's 224 bands
 
     config.predict = {
         "colours": "auto",  # or "photograph", or "training" for values in the training units
@@ -72,23 +75,35 @@ def get_config(preset: str = "") -> ConfigDict:
         "endmembers": False,  # writes the library, on the cube's bands, as a table
     }
 
-    if preset == "paper":
+    if preset in ("paper", "paper_cpu"):
         epoch = 330
+        config.edition = 2
         config.update(steps=100 * epoch, batch_size=1, library="", library_haze=False)
         config.optimizer.update(name="adam", learning_rate=1e-4, betas=(0.9, 0.999))
         config.optimizer.update(schedule="late_cosine", period=20 * epoch)
         config.model.update(widths=(128, 128, 256, 512, 1024, 1024, 1024), blocks=2, normalise=True)
         config.model.update(log_colours=False, pixel_layers=0, colour_steps=0, skies=1)
-        config.model.update(neurons=32, tile=16, hyper_width=64)
+        config.model.update(neurons=32, tile=16, hyper_width=64, raw_skips=True)
         config.loss.update(pixel=1.0, cosine=10.0, hsv=0.1, nonlinear=1.0, adversarial=0.01)
         config.loss.update(log_error=0.0, angle=0.0)
-        config.discriminators.update(spatial=(64, 128, 256, 512), spacing=16)
+        config.discriminators.update(spatial=(64, 128, 256, 512), spacing=16, in_step=True)
         config.discriminators.spectral = (128, 256, 512, 1024, 512)
         config.predict.views = 1
-        config.data.update(crop=256, scale=4095.0, relight=0.0)
+        config.data.update(crop=256, scale=4095.0, relight=0.0, water_bands=False)
+    if preset == "paper_cpu":
+        config.update(steps=2000, batch_size=6)
+        config.optimizer.update(learning_rate=3e-3, period=400)
+        config.model.update(widths=(24, 16, 16, 16, 16), blocks=1, hyper_width=16)
+        config.discriminators.update(spatial=(8, 16, 32, 64), spectral=(16, 32, 64, 128, 64))
+        config.data.crop = 32
     if preset == "smoke":
         config.update(steps=10, batch_size=4, checkpoint_every=5)
         config.optimizer.update(name="adam", learning_rate=1e-3)
         config.model.update(widths=(8, 8), tile=2, pixel_layers=1, colour_steps=1, neurons=4)
         config.data.crop = 8
     return config
+
+
+def earlier_defaults(edition: int, preset: str) -> dict[str, object]:
+    """Where edition 1 of `:paper` differs. A run resumes under the defaults that it began with."""
+    return {"model.raw_skips": False, "discriminators.in_step": False, "data.water_bands": True}

@@ -15,11 +15,14 @@ class ResidualUNet(nn.Module):
         blocks: Basic blocks in each level.
         normalise: Instance norm and zero padding, which make each pixel depend on the whole
             image. Otherwise edges are mirrored, and a pixel depends on those within `reach`.
+        raw_skips: The wiring of INSS's authors. The stem is not normalised, so that absolute
+            values reach the output, and skips are taken before their activation.
     """
 
     widths: tuple[int, ...]
     blocks: int
     normalise: bool
+    raw_skips: bool = False
 
     @property
     def reach(self) -> int:
@@ -29,10 +32,19 @@ class ResidualUNet(nn.Module):
     @nn.compact
     def __call__(self, image: Features) -> list[Features]:
         """The decoder's map at each scale, the finest first."""
-        hidden = nn.leaky_relu(self._convolve(image, self.widths[0]), 0.2)
-        skips = []
+        if self.raw_skips:
+            hidden = nn.Conv(self.widths[0], (3, 3), padding=1 if self.normalise else "REFLECT")(
+                image
+            )
+        else:
+            hidden = nn.leaky_relu(self._convolve(image, self.widths[0]), 0.2)
+        skips: list[Features] = []
         for width in self.widths[1:]:
+            if self.raw_skips and self.normalise and skips:
+                hidden = nn.InstanceNorm(epsilon=1e-5)(hidden)
             skips.append(hidden)
+            if self.raw_skips:
+                hidden = nn.leaky_relu(hidden, 0.2)
             for block in range(self.blocks):
                 stride = 1 if block else 2
                 branch = self._convolve(nn.relu(self._convolve(hidden, width, stride)), width)
@@ -44,7 +56,7 @@ class ResidualUNet(nn.Module):
             larger = jax.image.resize(hidden, (*skip.shape[:3], hidden.shape[3]), "bilinear")
             hidden = skip + nn.leaky_relu(self._convolve(larger, skip.shape[3]), 0.2)
             maps.insert(0, hidden)
-        return maps
+        return [nn.leaky_relu(hidden, 0.2), *maps[1:]] if self.raw_skips else maps
 
     def _convolve(self, hidden: Features, width: int, stride: int = 1, size: int = 3) -> Features:
         if not self.normalise:

@@ -59,6 +59,7 @@ class Synthesizer(nn.Module):
         tile: The side of the squares that share generated weights.
         hyper_width: Channels of the hypernetwork.
         detach: The hypernetwork sends no gradient into the U-Net.
+        raw_skips: The U-Net has the authors' wiring, whose stem is never normalised.
     """
 
     widths: tuple[int, ...]
@@ -74,6 +75,7 @@ class Synthesizer(nn.Module):
     tile: int
     hyper_width: int
     detach: bool
+    raw_skips: bool = False
 
     @property
     def grid(self) -> int:
@@ -120,7 +122,7 @@ class Synthesizer(nn.Module):
         if illumination is None:
             illumination = self.illuminate(colours, optics)
         light, features = illumination[:, None, None], self._features(colours, optics)
-        unet = ResidualUNet(self.widths, self.blocks, self.normalise)
+        unet = ResidualUNet(self.widths, self.blocks, self.normalise, self.raw_skips)
         maps, materials = unet(features), len(optics.endmembers)
         turned = [_turn(unet(_turn(features, k))[0], -k) for k in range(1, views)]
         hidden, repeated = jnp.concatenate([maps[0], *turned]), jnp.concatenate([features] * views)

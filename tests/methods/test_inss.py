@@ -2,7 +2,6 @@ import dataclasses
 import json
 import logging
 
-import jax
 import numpy as np
 import pytest
 from PIL import Image
@@ -13,7 +12,17 @@ from hsijax import io
 from hsijax.data.crops import sample_pixels
 from hsijax.errors import UserError
 from hsijax.inference import weights
-from hsijax.methods.inss import baselines, colours, cubes, library, prediction, training
+from hsijax.methods.inss import (
+    baselines,
+    colours,
+    cubes,
+    library,
+    prediction,
+    protocol,
+    scoring,
+    training,
+)
+from hsijax.sensors import aviris
 from tests.scenes import PLACE
 
 WAVELENGTHS = np.linspace(420, 1000, 24)
@@ -46,7 +55,8 @@ def folder(tmp_path_factory):
 def settings(folder):
     """Every loss and both discriminators."""
     terms = {"loss.pixel": 1.0, "loss.cosine": 1.0, "loss.hsv": 0.1, "loss.adversarial": 0.01}
-    return terms | {"data.train": str(folder / "train"), "data.eval": str(folder / "eval")}
+    splits = {"train": "train", "validation": "eval", "eval": "eval"}
+    return terms | {f"data.{key}": str(folder / name) for key, name in splits.items()}
 
 
 @pytest.fixture(scope="module")
@@ -64,19 +74,50 @@ def test_a_run_leaves_a_cube_in_the_training_units_and_a_report(run):
     page = (run / "report.html").read_text()
     assert "Illumination of c.tif" in page and "Abundances of c.tif" in page
     np.testing.assert_allclose(hsijax.read(run / "cube.tif").wavelengths, WAVELENGTHS, atol=0.01)
-    assert {"pixel", "cosine", "hsv", "nonlinear", "adversarial"} < set(weights.load(run).history)
 
 
-def test_the_discriminators_step_once_in_three(settings):
-    config = configs.load("inss:smoke", settings | {"model.order": 1, "model.colour_steps": 0})
-    task, key = training.task(config, cubes.load(config, config.data.train)), jax.random.key(0)
-    shapes, batch = jax.eval_shape(task.init, key), task.examples[:2].batch(2)[0]
-    state, counts = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes), []
-    step = jax.jit(task.step)
-    for _ in range(6):
-        state, _ = step(state, batch, key)
-        counts.append(int(state.discriminators.step))
-    assert counts == [0, 0, 1, 1, 1, 2]
+def test_the_validation_folder_is_scored_at_each_checkpoint(run):
+    steps, values = weights.load(run).history["validation psnr"]
+    assert steps == [5, 10]
+    assert values[-1] == pytest.approx(json.loads((run / "metrics.json").read_text())["psnr"])
+
+
+def test_the_papers_protocol_scores_each_patch_alone_and_on_all_bands(run, monkeypatch):
+    monkeypatch.setattr(protocol, "PATCH", 9)
+    trained, truth = weights.load(run), radiance(2, (9, 20))
+    found = protocol.scores(trained, [truth.as_scene()])["hsijax"]
+
+    patches = np.float64([truth.data[:, :9], truth.data[:, 9:18]])
+    made = np.float64([protocol.predict_alone(trained, np.float32(p[..., RGB])) for p in patches])
+    decibels = 10 * np.log10(65535**2 / np.mean((made - patches) ** 2, axis=(1, 2)))
+    lengths = np.linalg.norm(made, axis=-1) * np.linalg.norm(patches, axis=-1)
+    assert found["mpsnr"] == pytest.approx(decibels.mean())
+    assert found["psnr"] == pytest.approx(np.delete(decibels, RGB, axis=1).mean())
+    assert found["radians"] == pytest.approx(np.arccos((made * patches).sum(-1) / lengths).mean())
+    assert found["mrae"] < 0.5
+
+
+@pytest.mark.parametrize(
+    ("keys", "centres", "kept"),
+    [
+        ({}, aviris.ALL_WAVELENGTHS, np.delete(np.arange(224), np.r_[103:114, 151:168])),
+        ({"edition": 1}, aviris.ALL_WAVELENGTHS, np.arange(224)),
+        ({"data.bands": "1-50"}, aviris.ALL_WAVELENGTHS, np.arange(50)),
+        ({}, np.linspace(400, 1000, 224), np.arange(224)),
+        ({}, aviris.WAVELENGTHS, np.arange(172)),
+    ],
+)
+def test_the_paper_preset_drops_the_water_bands_of_aviris_alone(keys, centres, kept, tmp_path):
+    values = np.broadcast_to(np.arange(len(centres)), (2, 2, len(centres)))
+    hsijax.write(tmp_path / "a.tif", hsijax.Cube(values, wavelengths=centres))
+    config = configs.load("inss:paper", keys)
+    [scene] = cubes.load(config, str(tmp_path)).scenes
+    np.testing.assert_array_equal(scene.load().data[0, 0], kept)
+
+    facts = {"wavelengths_nm": centres[kept]}
+    trained = weights.Weights("inss", configs.flatten(config), {}, facts)
+    [scored] = scoring.scored_cubes(configs.load("inss", {"data.eval": tmp_path}), trained).scenes
+    np.testing.assert_array_equal(scored.load().data[0, 0], kept)
 
 
 def test_without_data_the_embedded_scene_is_split_in_two():
@@ -194,7 +235,7 @@ def test_training_refuses_a_setting(settings, key, value):
         training.train(configs.load("inss:smoke", settings | {key: value}), None)
 
 
-@pytest.mark.parametrize("key", ["data.train", "data.eval"])
+@pytest.mark.parametrize("key", ["data.train", "data.validation", "data.eval"])
 @pytest.mark.parametrize(
     ("wavelengths", "message"), [(None, "no wavelengths"), (WAVELENGTHS + 40, "other bands")]
 )

@@ -54,6 +54,14 @@ def test_detaching_keeps_the_hypernetworks_gradient_out_of_the_unet(detach):
     assert any(map(np.any, jax.tree.leaves(gradients["ResidualUNet_0"]))) != detach
 
 
+@pytest.mark.parametrize("raw_skips", [False, True])
+def test_only_the_authors_stem_lets_brightness_through_instance_norm(raw_skips):
+    model = network("paper", widths=(4, 4, 4), blocks=1, order=1, raw_skips=raw_skips)
+    both = np.concatenate([RGB, 2 * RGB])
+    dim, bright = jax.jit(model.apply)(random_params(model), both, optics()).abundances
+    assert (np.abs(dim - bright).max() > 1e-3) == raw_skips
+
+
 def test_the_paper_preset_has_the_published_size_and_one_set_of_weights_per_tile():
     rgb = np.zeros((1, 256, 256, 3), np.float32)
     start = network("paper").init_with_output

@@ -1,7 +1,6 @@
 """The cubes that INSS learns from and is scored on."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +16,7 @@ from hsijax.data import bands, folders, samples
 from hsijax.data.crops import sample_pixels
 from hsijax.errors import UserError
 from hsijax.methods.inss.colours import TOLERANCE, listed
+from hsijax.sensors import aviris
 from hsijax.sensors.spectral import nearest_bands
 
 Pixels = Float[np.ndarray, "pixels bands"]
@@ -24,6 +24,8 @@ Pixels = Float[np.ndarray, "pixels bands"]
 INDIAN_PINES_OFFSET = 1000  # its counts at zero radiance
 _SPLIT = 100  # Indian Pines' columns before this train, and the rest are scored
 _SURVEY = 150_000  # pixels in all
+_DRY = "1-103,115-151,169-224"  # AVIRIS's bands outside the two that water vapour absorbs
+_DRIFT = 50  # nm by which a band of AVIRIS may lie from its place in 2014
 
 
 class Collection(NamedTuple):
@@ -48,9 +50,11 @@ class Collection(NamedTuple):
 def load(config: ConfigDict, folder: str, *, held_out: bool = False) -> Collection:
     """The cubes in a folder or, without one, a part of the embedded scene."""
     if not folder:
-        return _embedded(held_out)
-    open_scene = functools.partial(io.open_scene, options=io.ReadOptions(**config.input))
-    scenes = folders.hold(folders.find(Path(folder)), open_scene)
+        return _embedded(config, held_out)
+    options = io.ReadOptions(**config.input)
+    scenes = folders.hold(
+        folders.find(Path(folder)), lambda path: _selected(io.open_scene(path, options), config)
+    )
     for scene in scenes:
         if scene.shape[2] <= 3 or scene.wavelengths is None:
             raise UserError(
@@ -82,11 +86,21 @@ def rgb_bands(config: ConfigDict, cubes: Collection) -> Int[np.ndarray, " 3"]:
     return nearest
 
 
-def _embedded(held_out: bool) -> Collection:
+def _selected(scene: Scene, config: ConfigDict) -> Scene:
+    """The bands of `data.bands`, or else those that `data.water_bands` leaves of a whole AVIRIS."""
+    if config.data.get("bands") or config.data.get("water_bands", True):
+        return bands.selected(scene, config)
+    centres, whole = scene.wavelengths, aviris.ALL_WAVELENGTHS
+    if centres is None or len(centres) != len(whole) or np.abs(centres - whole).max() > _DRIFT:
+        return scene
+    return bands.selected(scene, ConfigDict({"data": {"bands": _DRY}}))
+
+
+def _embedded(config: ConfigDict, held_out: bool) -> Collection:
     cube, _ = samples.indian_pines()
     side, columns = ("east", slice(_SPLIT, None)) if held_out else ("west", slice(_SPLIT))
     part = dataclasses.replace(cube, data=cube.data[:, columns] - INDIAN_PINES_OFFSET)
     return Collection(
-        [part.as_scene(f"Indian Pines ({side})")],
+        [_selected(part.as_scene(f"Indian Pines ({side})"), config)],
         f"embedded real data: the {side} of {samples.INDIAN_PINES}, in counts above its offset",
     )

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
@@ -46,12 +47,15 @@ class Unmixer(nn.Module):
 
 
 def train_unmixer(
-    syntheses: Sequence[dict[str, Cube]], steps: int = 300, seed: int = 0
+    syntheses: Sequence[dict[str, Cube]],
+    steps: int = 300,
+    seed: int = 0,
+    workdir: Path | None = None,
 ) -> Callable[[Cube], Image]:
     """Learns from INSS's cubes with their abundances. Returns a function that unmixes a real cube.
 
     That cube needs wavelengths, but may be of another sensor: it is resampled, and each band is
-    divided by its mean, which takes out most of the illumination.
+    divided by its mean, which takes out most of the illumination. A `workdir` keeps checkpoints.
     """
     first = syntheses[0]
     wavelengths, materials = first["cube"].wavelengths, first["abundances"].data.shape[-1]
@@ -63,7 +67,7 @@ def train_unmixer(
         return np.split(random_crop(rng, stack.as_scene(), _CROP), [-materials], axis=-1)
 
     network, examples = Unmixer(materials), endless(list(map(Cube, stacks)), example, seed)
-    params = _fit(network, examples, steps, 8, seed)
+    params = _fit(network, examples, steps, 8, seed, workdir)
 
     def unmix(cube: Cube) -> Image:
         assert cube.wavelengths is not None
@@ -84,11 +88,12 @@ def classify(
     wanted: Positions,
     steps: int = 200,
     seed: int = 0,
+    workdir: Path | None = None,
 ) -> Int[np.ndarray, "maps count"]:
     """Trains a network on each map of labels, all side by side, and labels the wanted pixels.
 
     Classes count from 1, and 0 marks a pixel without a label. For Eq. 22, stack the abundances
-    behind the bands of `image`. Each channel is standardised.
+    behind the bands of `image`. Each channel is standardised. A `workdir` keeps checkpoints.
     """
     standard = (image - image.mean(axis=(0, 1))) / np.maximum(image.std(axis=(0, 1)), 1e-12)
     half = network.patch // 2
@@ -103,7 +108,7 @@ def classify(
         return np.rot90(patches[rows, columns], int(rng.integers(4)), (1, 2)), targets[labels - 1]
 
     ensemble = _Ensemble(network)
-    params = _fit(ensemble, endless([0], example, seed), steps, 16, seed)
+    params = _fit(ensemble, endless([0], example, seed), steps, 16, seed, workdir)
     found = []
     for chunk in np.resize(wanted, (-(-len(wanted) // _CHUNK), _CHUNK, 2)):
         shared = patches[tuple(chunk.T)][:, None].repeat(len(known), axis=1)
@@ -125,7 +130,14 @@ class _Ensemble(nn.Module):
         return jnp.asarray(each(self.member, patches))
 
 
-def _fit(network: nn.Module, examples: grain.MapDataset, steps: int, batch: int, seed: int) -> Any:
+def _fit(
+    network: nn.Module,
+    examples: grain.MapDataset,
+    steps: int,
+    batch: int,
+    seed: int,
+    workdir: Path | None,
+) -> Any:
     """Parameters that minimise the cross-entropy to each example's target distribution."""
     config = configs.base("inss")
     config.update(steps=steps, batch_size=batch, seed=seed)
@@ -144,7 +156,7 @@ def _fit(network: nn.Module, examples: grain.MapDataset, steps: int, batch: int,
         return optimizers.descend(state, loss)
 
     task = loop.Task(examples, init, step, lambda state: {"params": state.params})
-    return loop.fit(task, config, None).arrays["params"]
+    return loop.fit(task, config, workdir).arrays["params"]
 
 
 @functools.partial(jax.jit, static_argnames="network")

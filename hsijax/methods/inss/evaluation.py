@@ -7,10 +7,9 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from hsijax.config import override
 from hsijax.cube import Cube
 from hsijax.data import bands
 from hsijax.data.crops import middle, sample_pixels
@@ -19,7 +18,8 @@ from hsijax.evaluation.report import OURS, Report
 from hsijax.inference import streaming
 from hsijax.inference.tiler import MAIN
 from hsijax.inference.weights import Weights
-from hsijax.methods.inss import baselines, cubes, prediction
+from hsijax.methods.inss import baselines, prediction, protocol
+from hsijax.methods.inss.scoring import hidden_psnr, score, scored_cubes, training_pixels, units
 
 _LONGEST_SIDE = 512  # Scoring takes whole arrays, so of a larger scene it takes the middle.
 _CLASSES, _MAPS = 8, 11  # abundance maps shown: sums by class, and in all
@@ -27,12 +27,9 @@ _CLASSES, _MAPS = 8, 11  # abundance maps shown: sums by class, and in all
 
 def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
     own = weights.config["data.train"]
-    source = config if config.data.eval else _as_trained(config, weights)
-    scored = cubes.load(source, source.data.eval or source.data.train, held_out=True)
-    scored.check_bands(np.array(weights.facts["wavelengths_nm"]), "the weights")
-    training, rgb = _training_pixels(config, weights), weights.arrays["optics"]["rgb"]
-    in_counts = weights.arrays["scale"] > 10
-    peak, quantum = (65535.0, 1.0) if in_counts else (1.0, 1e-3)
+    scored = scored_cubes(config, weights)
+    training, rgb = training_pixels(config, weights), weights.arrays["optics"]["rgb"]
+    peak, quantum = units(weights)
 
     scores, pictures, result = {}, [], None
     for scene in scored.scenes:
@@ -78,9 +75,27 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
         "materials": len(weights.facts["materials"]),
         "input wavelengths (nm)": scored.wavelengths[rgb].round(1),
     }
+    if weights.config["preset"].startswith("paper"):
+        published = protocol.scores(weights, scored.scenes)[OURS]
+        details["MPSNR as in the paper: all bands, patches of 256"] = published["mpsnr"]
+        details["SAM as in the paper, in radians"] = published["radians"]
     return Report(
         "INSS: RGB to a physical cube", " ".join(notes), scores, pictures, details
     ), result
+
+
+def validate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
+    """What a checkpoint can afford of `evaluate`: no baselines, no pictures and no SSIM."""
+    scores, rgb = {}, weights.arrays["optics"]["rgb"]
+    for scene in scored_cubes(config, weights).scenes:
+        truth = middle(scene, _LONGEST_SIDE)
+        made = synthesize(config, weights, truth)[0][MAIN]
+        pair = bands.measured(scene, truth.data), made.data
+        psnr = hidden_psnr(*pair, rgb, units(weights)[0])
+        scores[scene.name] = {
+            OURS: {"psnr": psnr, "sam": metrics.sam(*pair), "rmse": metrics.rmse(*pair)}
+        }
+    return Report("INSS", "", scores, ()), made
 
 
 def synthesize(
@@ -96,24 +111,6 @@ def synthesize(
     return streaming.to_memory(plan, scene), plan.spectra["illumination"].spectra[0]
 
 
-def score(
-    truth: metrics.Image,
-    estimate: metrics.Image,
-    rgb: Int[np.ndarray, " 3"],
-    peak: float,
-    quantum: float,
-) -> dict[str, float]:
-    """Table I's metrics. `quantum` is added to the truth that a relative error is divided by."""
-    hidden = (np.delete(cube, rgb, axis=-1) for cube in (truth, estimate))
-    return {
-        "psnr": metrics.psnr(next(hidden), next(hidden), peak),
-        "ssim": metrics.ssim(truth, estimate, peak),
-        "sam": metrics.sam(truth, estimate),
-        "rmse": metrics.rmse(truth, estimate),
-        "mrae": float(np.nanmean(np.abs(truth - estimate) / (np.abs(truth) + quantum))),
-    }
-
-
 def _telling_maps(abundances: Cube, classes: Sequence[str]) -> dict[str, metrics.Map]:
     """The sums over the commonest classes, if classes are known, then the commonest materials."""
     assert abundances.band_names is not None
@@ -125,20 +122,3 @@ def _telling_maps(abundances: Cube, classes: Sequence[str]) -> dict[str, metrics
         if len(maps) < _MAPS and not alone:
             maps[abundances.band_names[index]] = abundances.data[..., index]
     return maps
-
-
-def _as_trained(config: ConfigDict, weights: Weights) -> ConfigDict:
-    """With the weights' training folder, read as it was then, unless the config names one."""
-    own = {k: v for k, v in weights.config.items() if k.startswith(("data.train", "input."))}
-    return config if config.data.train else override(copy.deepcopy(config), own)
-
-
-def _training_pixels(config: ConfigDict, weights: Weights) -> cubes.Pixels | None:
-    """What the baselines are fitted to. None if the weights have travelled away from it."""
-    config = _as_trained(config, weights)
-    folder = config.data.train
-    if not Path(folder).exists():
-        return None
-    training = cubes.load(config, folder)
-    training.check_bands(np.array(weights.facts["wavelengths_nm"]), "the weights")
-    return np.concatenate(training.survey())

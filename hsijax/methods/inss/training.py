@@ -1,5 +1,6 @@
 """INSS's training task: the generator, and two discriminators if the config wants them."""
 
+import copy
 import logging
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from flax.training.train_state import TrainState
 from jaxtyping import Array, Float, PRNGKeyArray
 from ml_collections import ConfigDict
 
-from hsijax.config import at_least, require
+from hsijax.config import at_least, flatten, override, require
 from hsijax.cube import Scene
 from hsijax.data.bands import good_in_any
 from hsijax.data.crops import random_crop
@@ -20,7 +22,7 @@ from hsijax.errors import UserError
 from hsijax.inference.weights import Weights
 from hsijax.methods.inss import colours, cubes, library, losses, prediction
 from hsijax.methods.inss.discriminators import Discriminators
-from hsijax.methods.inss.evaluation import evaluate
+from hsijax.methods.inss.evaluation import evaluate, validate
 from hsijax.models.neural_mixing import Spectra
 from hsijax.models.synthesizer import Optics, Synthesizer
 from hsijax.training import adversarial, loop, optimizers
@@ -53,13 +55,14 @@ class State(NamedTuple):
 
 def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) -> Weights:
     collection = cubes.load(config, config.data.train)
-    if config.data.eval:  # Cubes that cannot be scored are refused now, not after training.
-        scored = cubes.load(config, config.data.eval)
+    # Cubes that cannot be scored are refused now, not after training.
+    for folder in filter(None, (config.data.get("validation"), config.data.eval)):
+        scored = cubes.load(config, folder)
         scored.check_bands(collection.wavelengths, collection.scenes[0].name)
     built = task(config, collection)
     hint = "" if config.data.train else " For your own cubes, give --config.data.train=DIR."
     log.info("Training on %s.%s", collection.description, hint)
-    return loop.fit(built, config, workdir)
+    return loop.fit(built, config, workdir, validate)
 
 
 def task(config: ConfigDict, collection: cubes.Collection) -> loop.Task[State]:
@@ -75,7 +78,7 @@ def task(config: ConfigDict, collection: cubes.Collection) -> loop.Task[State]:
     spacing = config.discriminators.spacing
     judges = Discriminators(config.discriminators.spatial, config.discriminators.spectral, spacing)
     optimizer = optimizers.from_config(config)
-    slower = optimizers.from_config(config, config.discriminators.rate)
+    slower = _discriminators_optimizer(config)
 
     def example(index: int, rng: np.random.Generator) -> Example:
         crop = random_crop(rng, collection.scenes[index], size)
@@ -148,6 +151,15 @@ def relight(
     ratio = np.clip(wavelengths / 550, 0, 2)
     gain = (np.exp(sun + spread / 6 * rng.standard_normal()) * ratio**tilt).astype(np.float32)
     return gain, dark * (np.exp(haze) * ratio**thin - gain).astype(np.float32)
+
+
+def _discriminators_optimizer(config: ConfigDict) -> optax.GradientTransformation:
+    """Optax counts updates, so a schedule that keeps step with the generator's is shorter."""
+    stride = config.discriminators.every if config.discriminators.get("in_step") else 1
+    keys = ("steps", "optimizer.period", "optimizer.warmup")
+    lengths = {key: -(-value // stride) for key, value in flatten(config).items() if key in keys}
+    shorter = override(copy.deepcopy(config), lengths)
+    return optimizers.from_config(shorter, config.discriminators.rate)
 
 
 def _discriminate(critic: TrainState, rgb: Array, truth: Spectra, fake: Spectra) -> TrainState:
