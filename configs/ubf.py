@@ -9,7 +9,12 @@ Multi-Source-based Hyperspectral Image Synthesis".
         --config.num_samples=100 --config.seed=1
 """
 
-from ml_collections import ConfigDict
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict, FieldReference
 
 from hsijax.config import base
 
@@ -31,6 +36,7 @@ def get_config(preset: str = "") -> ConfigDict:
         "angle_weight": 0.1,
         "smoothness_weight": 1e-3,
         "gain": 1.5,  # crops are brightened or dimmed by up to this factor
+        "free_endmembers": False,  # learns their values, and not gains on extreme pixels
     }
     config.model = {
         "endmembers": 5,
@@ -52,6 +58,9 @@ def get_config(preset: str = "") -> ConfigDict:
             "margin": 2,
             "r1_weight": 0.1,
             "rate_gain": 1.5,  # on optimizer.learning_rate
+            "discriminator_gain": 1.0,  # on the generator's rate
+            "half_life": 0.0,  # of the weights' average, in steps; with 0 it spans the last tenth
+            "magnitude_decay": 0.99,  # of each layer's running input power
         },
         "vdvae": {
             "width": 48,
@@ -61,10 +70,13 @@ def get_config(preset: str = "") -> ConfigDict:
             "decoder_blocks": (2, 2, 1, 1),
             "patch": 2,
             "skip_above": 10.0,  # the gradient's norm
+            "largest_bias": 0,  # the side of the largest learned map; with 0 every scale has one
+            "average_decay": 0.0,  # of the weights' average; with 0 it spans the last tenth
         },
     }
 
-    # data.train takes cubes, and data.eval cubes or photographs. Sub-folders are classes.
+    # data.train takes cubes, and data.eval cubes or photographs.
+    config.data.classes = True  # sub-folders are classes, which the generator is told
     config.data.rgb = ""  # a folder of photographs
     config.data.rgb_bands = ()  # red, green and blue, counted from 1; by default from wavelengths
     config.data.crop = 32  # the side of a sample
@@ -75,26 +87,16 @@ def get_config(preset: str = "") -> ConfigDict:
         "sampler": "fast",  # or "ancestral", for DDPM
         "sampler_steps": 8,  # of the fast one
     }
-    config.evaluation = {"samples": 500, "features": ""}  # FILE.py:FUNCTION replaces ours
+    config.evaluation = {
+        "samples": 2000,
+        "features": "",  # dinov2, dinov2:FOLDER or FILE.py:FUNCTION replaces ours
+        "reference": "real",  # or "remixed": unmixed and mixed again, which hides that error
+    }
 
-    if preset == "paper":
-        config.update(steps=2_800_000, batch_size=8, checkpoint_every=5000, remat=True)
-        config.optimizer.update(name="adam", learning_rate=1e-4, schedule="constant")
-        config.optimizer.betas = (0.9, 0.999)
-        epoch = (2517 // 128) * (2335 // 128) // 8  # of Chikusei
-        config.unmixing.update(steps=40 * epoch, crop=128, gain=1.0)
-        config.unmixing.optimizer.update(config.optimizer)
-        config.model.modes = 0
-        config.model.encoder.update(widths=(32, 64, 128, 96, 48), modules=3, linear_start=False)
-        config.model.ddpm.update(widths=(64, 128, 256, 512, 512), blocks=2, attention=16)
-        config.model.ddpm.update(patch=1, chain=2000)
-        config.model.stylegan3.update(latent=512, layers=14, channel_base=32768, channel_max=512)
-        config.model.stylegan3.update(margin=10, r1_weight=2.0, rate_gain=25.0)
-        config.model.vdvae.update(width=512, bottleneck=128, latent=16, patch=1, skip_above=180.0)
-        config.model.vdvae.encoder_blocks = (4, 9, 13, 18, 8, 6, 6, 4)
-        config.model.vdvae.decoder_blocks = (1, 8, 14, 22, 10, 5, 4, 2)
-        config.data.crop = 256
-        config.predict.sampler = "ancestral"
+    if preset in ("paper", "paper_cpu"):
+        _publish(config)
+    if preset == "paper_cpu":
+        _narrow(config)
     if preset == "smoke":
         config.update(steps=6, batch_size=4, checkpoint_every=3)
         config.optimizer.update(name="adam", learning_rate=1e-3)
@@ -109,3 +111,99 @@ def get_config(preset: str = "") -> ConfigDict:
         config.data.crop = 16
         config.evaluation.samples = 32
     return config
+
+
+def earlier_defaults(edition: int, preset: str) -> dict[str, object]:
+    """Where edition 1 of `:paper` differs. A run resumes under the defaults that it began with."""
+    return {
+        "steps": 2_800_000,
+        "batch_size": 8,
+        "optimizer.learning_rate": 1e-4,
+        "optimizer.betas": (0.9, 0.999),
+        "optimizer.weight_decay": 0.0,
+        "optimizer.warmup": 0,
+        "unmixing.steps": 1680,
+        "unmixing.free_endmembers": False,
+        "model.stylegan3.discriminator_gain": 1.0,
+        "model.stylegan3.half_life": 0.0,
+        "model.stylegan3.magnitude_decay": 0.99,
+        "model.vdvae.largest_bias": 0,
+        "model.vdvae.average_decay": 0.0,
+        "data.classes": True,
+        "evaluation.samples": 500,
+    }
+
+
+def _publish(config: ConfigDict) -> None:
+    """Section 4.1, which takes each generator's own settings for 256 x 256 images."""
+    config.update(edition=2, checkpoint_every=5000, remat=True)
+    config.data.update(crop=256, classes=False)
+    config.optimizer.update(name="adam", learning_rate=1e-4, schedule="constant")
+    config.optimizer.betas = (0.9, 0.999)
+
+    # The paper counts epochs and names no crops. Ours are those of Chikusei at every 32nd pixel.
+    epoch = ((2517 - 128) // 32 + 1) * ((2335 - 128) // 32 + 1) // 8
+    config.unmixing.update(steps=40 * epoch, crop=128, gain=1.0, free_endmembers=True)
+    config.unmixing.optimizer.update(config.optimizer)
+    config.model.modes = 0
+    config.model.encoder.update(widths=(32, 64, 128, 96, 48), modules=3, linear_start=False)
+
+    ddpm, stylegan3, vdvae = config.model.ddpm, config.model.stylegan3, config.model.vdvae
+    ddpm.update(widths=(64, 128, 256, 512, 512), blocks=2, attention=16, patch=1, chain=2000)
+    stylegan3.update(latent=512, layers=14, channel_base=32768, channel_max=512, margin=10)
+    stylegan3.update(r1_weight=2.0, rate_gain=25.0, discriminator_gain=0.8)  # 0.0025 and 0.002
+    stylegan3.update(half_life=10_000 / 32, magnitude_decay=0.5 ** (32 / 20_000))  # from images
+    vdvae.update(width=512, bottleneck=128, latent=16, patch=1, largest_bias=64)
+    vdvae.update(skip_above=180.0, average_decay=0.999)
+    vdvae.encoder_blocks = (4, 9, 13, 18, 8, 6, 6, 4)
+    vdvae.decoder_blocks = (1, 8, 14, 22, 10, 5, 4, 2)
+    config.predict.sampler = "ancestral"
+
+    table_2 = _following(
+        config.model.get_ref("endmembers"),
+        lambda count: round(np.interp(count, (3, 5, 8, 15), (2e6, 2.8e6, 4.5e6, 6.9e6))),
+    )
+    config.steps = _each(config, table_2, 25_000_000 // 32, 1_700_000)
+    config.batch_size = _each(config, 8, 32, 32)
+    config.optimizer.learning_rate = _each(config, 1e-4, 1e-4, 1.5e-4)
+    config.optimizer.betas = _each(config, (0.9, 0.999), (0.0, 0.99), (0.9, 0.9))
+    config.optimizer.weight_decay = _each(config, 0.0, 0.0, 0.01)
+    config.optimizer.warmup = _each(config, 0, 0, 100)
+    config.evaluation.samples = _each(config, 5000, 50_000, 50_000)  # DDPM's chain is slow.
+
+
+def _narrow(config: ConfigDict) -> None:
+    """For two cores. Only widths, depths, crops, batches, rates and steps change."""
+    config.update(checkpoint_every=1000, remat=False)
+    config.data.crop = 32
+    config.unmixing.update(steps=3000, crop=16)
+    config.unmixing.optimizer.update(learning_rate=5e-3, schedule="cosine")
+    config.model.encoder.update(widths=(16, 16), modules=1)
+
+    ddpm, stylegan3, vdvae = config.model.ddpm, config.model.stylegan3, config.model.vdvae
+    ddpm.update(widths=(16, 32, 32), blocks=1, attention=8)
+    stylegan3.update(latent=64, layers=5, channel_base=256, channel_max=32, margin=2)
+    stylegan3.update(r1_weight=0.02, half_life=100.0, magnitude_decay=0.99)
+    vdvae.update(width=32, bottleneck=16, latent=4, average_decay=0.99)
+    vdvae.update(encoder_blocks=(1, 1, 1, 1, 1), decoder_blocks=(1, 1, 1, 1, 1))
+    config.predict.update(sampler="fast", sampler_steps=20)
+
+    config.steps = _each(config, 4000, 4000, 4000)
+    config.batch_size = 8
+    config.optimizer.learning_rate = _each(config, 2e-3, 3e-4, 2e-3)
+    config.evaluation.samples = 500
+
+
+def _each(config: ConfigDict, ddpm: Any, stylegan3: Any, vdvae: Any) -> FieldReference:
+    """A value for each generator. It follows `--config.generator`, until it is set itself."""
+    return _following(
+        config.get_ref("generator"),
+        lambda name, *values: values[{"stylegan3": 1, "vdvae": 2}.get(name, 0)],
+        *(ddpm, stylegan3, vdvae),
+    )
+
+
+def _following(key: FieldReference, rule: Callable[..., Any], *more: Any) -> FieldReference:
+    """A value that `rule` computes from a key whenever it is read."""
+    lazily = SimpleNamespace(fn=lambda _, *values: rule(*values), args=[key, *more])
+    return FieldReference(FieldReference(0, op=lazily).get(), op=lazily)

@@ -18,7 +18,6 @@ Styles = Float[Array, "batch latent"]
 
 _TAPS = 6  # of a filter, in samples at the lower of its two rates
 _CRITICAL_LAYERS = 2  # the last ones, which trade aliasing for sharpness
-_MAGNITUDE_DECAY = 0.99
 
 
 class Sampling(NamedTuple):
@@ -44,6 +43,7 @@ class Generator(nn.Module):
         channel_base: A layer has this many channels over twice its cutoff.
         channel_max: And at most this many.
         margin: Samples kept beyond the image, so that its border gives no position away.
+        magnitude_decay: The share of a running magnitude that an update keeps.
     """
 
     shape: tuple[int, int]
@@ -52,6 +52,7 @@ class Generator(nn.Module):
     channel_base: int
     channel_max: int
     margin: int
+    magnitude_decay: float = 0.99
 
     @nn.compact
     def __call__(
@@ -62,9 +63,10 @@ class Generator(nn.Module):
         styles, plan = _Mapping(self.labels)(latent, label), self._plan()
         maps = _FourierInput(plan[0])(styles, view / np.array([1, size, size]))
         for source, target in zip([plan[0], *plan], plan, strict=False):
-            maps = _ModulatedConv(target.channels, 3)(maps, styles)
+            maps = _ModulatedConv(target.channels, 3, self.magnitude_decay)(maps, styles)
             maps = filtered_leaky_relu(maps, source, target)
-        return 0.25 * _ModulatedConv(channels, 1, demodulate=False)(maps, styles)
+        last = _ModulatedConv(channels, 1, self.magnitude_decay, demodulate=False)
+        return 0.25 * last(maps, styles)
 
     def _plan(self) -> list[Sampling]:
         """Cutoffs and stopbands rise geometrically, up to the critically sampled layers."""
@@ -163,6 +165,7 @@ class _ModulatedConv(nn.Module):
 
     outputs: int
     side: int
+    magnitude_decay: float
     demodulate: bool = True
 
     @nn.compact
@@ -171,7 +174,7 @@ class _ModulatedConv(nn.Module):
         power = self.variable("buffers", "power", jnp.ones, ())
         if self.is_mutable_collection("buffers") and not self.is_initializing():
             current = jax.lax.stop_gradient(jnp.mean(maps**2))
-            power.value = current + _MAGNITUDE_DECAY * (power.value - current)
+            power.value = current + self.magnitude_decay * (power.value - current)
         shape = self.side, self.side, inputs, self.outputs
         kernel = self.param("kernel", nn.initializers.normal(1), shape)
         scales = 1 + _Equalised(inputs)(styles)

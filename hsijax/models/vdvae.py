@@ -27,6 +27,7 @@ class VeryDeepVae(nn.Module):
             before, except the last, which is a single pixel.
         decoder_blocks: Latent blocks at the same scales.
         patch: The side of the squares of pixels that the finest scale takes as one.
+        largest_bias: Scales up to this side start from a learned map. With 0, all do.
     """
 
     shape: tuple[int, int]
@@ -37,6 +38,7 @@ class VeryDeepVae(nn.Module):
     encoder_blocks: tuple[int, ...]
     decoder_blocks: tuple[int, ...]
     patch: int
+    largest_bias: int = 0
 
     @nn.compact
     def __call__(
@@ -56,8 +58,11 @@ class VeryDeepVae(nn.Module):
         maps = jnp.zeros_like(context)
         divergences: list[Array] = []
         for side, count in reversed(list(zip(sides, self.decoder_blocks, strict=True))):
-            bias = self.param(f"bias_{side}", nn.initializers.zeros, (side * side * self.width,))
-            maps = enlarge(maps, side // maps.shape[1]) + bias.reshape(side, side, -1) + context
+            maps = enlarge(maps, side // maps.shape[1])
+            if side <= (self.largest_bias or side):
+                bias = self.param(f"bias_{side}", nn.initializers.zeros, (side**2 * self.width,))
+                maps += bias.reshape(side, side, -1)
+            maps += context
             for index in range(count):
                 block = _LatentBlock(self.bottleneck, self.latent, gain, name=f"top_{side}_{index}")
                 noise = normal(keys, len(divergences), (side, side, self.latent))

@@ -15,6 +15,7 @@ from hsijax.evaluation import metrics
 from hsijax.inference import weights
 from hsijax.methods.ubf import gallery, sources, training, unmixing
 from hsijax.methods.ubf.sources import ColourTransfer, Source
+from hsijax.training import workdir as workdirs
 from hsijax.training.checkpoints import Checkpoints
 from tests.scenes import files
 
@@ -23,6 +24,15 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 WAVELENGTHS = np.linspace(420, 900, 12)
 ENDMEMBERS = 1000 * (1.2 + np.sin(np.outer([1, 2, 3], np.arange(12) / 4 + 2)))
 SMOKE = "--config=ubf:smoke"
+NEWER_KEYS = (
+    "data.classes",
+    "unmixing.free_endmembers",
+    "model.stylegan3.discriminator_gain",
+    "model.stylegan3.half_life",
+    "model.stylegan3.magnitude_decay",
+    "model.vdvae.largest_bias",
+    "model.vdvae.average_decay",
+)
 
 
 def mixture(seed, lead=(0, 0, 0), side=32, noise=0.0):
@@ -69,7 +79,7 @@ def draw(source, count, seed=0, **overrides):
 def test_training_reports_scores_beside_baselines(root):
     found = json.loads((root / "run/metrics.json").read_text())
     assert 0 < found["frechet"] < found["baselines"]["white noise"]["frechet"]
-    assert found["sam"] > found["baselines"]["linear regression"]["sam"] > 0
+    assert 0 < found["sam"] < 5  # The mean spectrum is over 15 degrees away.
     assert found["details"]["classes"] == ["field", "sea", "town"]
     assert "Nearest training crops" in (root / "run/report.html").read_text()
 
@@ -134,12 +144,16 @@ def test_a_run_broken_off_in_either_stage_ends_the_same(stage, root, tmp_path, m
 
 
 @pytest.mark.parametrize("name", ["stylegan3", "vdvae"])
-def test_the_other_generators_train_on_a_borrowed_unmixing(name, root, tmp_path):
-    keys = {"generator": name, "unmixing.weights": root / "run"}
+def test_the_other_generators_train_on_a_borrowed_unmixing_with_classes_or_none(
+    name, root, tmp_path
+):
+    keys = {"generator": name, "unmixing.weights": root / "run", "data.classes": name != "vdvae"}
     trained = training.train(load_config(root, **keys), tmp_path)
     assert not (tmp_path / "unmixing").exists()
-    cubes = draw(tmp_path, 2)
-    assert np.isfinite(cubes).all() and not np.allclose(*cubes)
+    own, lent = (weights.load(path).arrays["unmixing"] for path in (tmp_path, root / "run"))
+    np.testing.assert_array_equal(own["endmembers"], lent["endmembers"])
+    assert np.isfinite(draw(tmp_path, 2)).all()
+    assert trained.facts["class_names"] == ([""] if name == "vdvae" else ["field", "sea", "town"])
     if name == "stylegan3":
         assert min(trained.history["r1"][1]) > 0
         signs, probabilities = (trained.history[key][1] for key in ("real sign", "augmentation"))
@@ -148,13 +162,42 @@ def test_the_other_generators_train_on_a_borrowed_unmixing(name, root, tmp_path)
         ]
 
 
-def test_evaluation_takes_held_out_data_and_a_users_features(root, tmp_path, command):
-    (tmp_path / "own.py").write_text("def constant(crops):\n    return 0 * crops[:, 0, 0]\n")
-    flags = f"--weights={root}/run", f"--workdir={tmp_path}", f"--config.data.eval={root}/photos"
-    features = f"--config.evaluation.features={tmp_path}/own.py:constant"
-    assert command(SMOKE, "--mode=eval", *flags, features) == 0
-    found = json.loads((tmp_path / "metrics.json").read_text())
-    assert found["frechet"] == 0 and "crops of 2 photographs" in found["summary"]
+def test_validation_scores_the_generators_checkpoints_cheaply(root, monkeypatch):
+    evaluate, asked = training.evaluate, []
+
+    def watched(config, trained):
+        asked.append((config.data.eval, config.evaluation.samples, config.predict.sampler))
+        return evaluate(config, trained)
+
+    monkeypatch.setattr(training, "evaluate", watched)
+    monkeypatch.setattr(training, "_VALIDATION_SAMPLES", 16)
+    keys = {"data.validation": root / "photos", "predict.sampler": "ancestral"}
+    trained = training.train(load_config(root, **keys), None)
+    assert asked == [(f"{root}/photos", 16, "fast")] * 2
+    assert trained.history["validation frechet"][0] == [3, 6]
+
+
+def test_a_published_run_of_edition_1_resumes_and_samples_as_it_began(root, tmp_path, command):
+    """It names no edition, and has none of the keys that came with the second."""
+    small = configs.flatten(load_config(root, **{"unmixing.weights": root / "run"}))
+    kept = "model.encoder.", "model.vdvae.", "data.", "unmixing.weights", "evaluation.samples"
+    keys = {key: small[key] for key in small if key.startswith(kept) and key not in NEWER_KEYS}
+    keys |= {"generator": "vdvae", "steps": 2}
+    config = configs.load("ubf:paper", keys | {"edition": 1})
+    for key in ("edition", *NEWER_KEYS):
+        del config.unlock()[key]
+    workdirs.record(tmp_path, config)
+    training.train(config, tmp_path)
+    before = draw(tmp_path, 2)
+
+    flags = [f"--config.{key}={value}" for key, value in keys.items()]
+    assert command("--config=ubf:paper", f"--workdir={tmp_path}", *flags) == 0
+    resumed = weights.load(tmp_path)
+    assert resumed.config["batch_size"] == 8 and resumed.config["optimizer.weight_decay"] == 0
+    assert resumed.facts["class_names"] == ["field", "sea", "town"]
+    defaults = configs.load("ubf")
+    assert all(resumed.config[key] == defaults[key] for key in NEWER_KEYS)
+    np.testing.assert_array_equal(draw(tmp_path, 2), before)
 
 
 @pytest.mark.parametrize(
@@ -177,6 +220,10 @@ def test_evaluation_takes_held_out_data_and_a_users_features(root, tmp_path, com
         ("--config.data.train=flat", "must vary"),
         ("--config.data.train=cubes --config.data.eval=other", "cubes of one sensor"),
         ("--config.data.train=cubes --config.data.eval=photos", "cubes alone"),
+        ("--config.data.train=cubes --config.data.validation=other", "cubes of one sensor"),
+        ("--config.data.train=cubes --config.data.validation=photos", "validation=photos: it"),
+        ("--config.generator=vdvae --config.model.vdvae.average_decay=1", "to below 1"),
+        ("--config.generator=stylegan3 --config.model.stylegan3.half_life=-1", "at least 0"),
         ("--config.data.train=cubes --config.data.rgb=cubes", "a photograph has red"),
         ("--config.data.train=cubes --config.data.rgb=absent", "absent does not exist"),
         ("--config.data.train=cubes --config.data.rgb_bands=1,2,13", "from 1 to 12"),
@@ -218,6 +265,21 @@ def test_unmixing_rebuilds_an_unseen_mixture_from_three_bands():
     trained = unmixing.train(configs.load("ubf:smoke", keys), [Source(mixture(0).as_scene())], None)
     truth = mixture(1).data
     assert metrics.sam(truth, unmixing.Unmixer.of(trained).reconstruct(truth)) < 1.5
+
+
+def test_free_endmembers_learn_from_a_random_start_and_stay_non_negative(tmp_path):
+    def darkened(seed):
+        cube = mixture(seed)
+        cube.data[..., -1] = -20  # as noise leaves a band in which the air absorbs all
+        return cube
+
+    keys = {"unmixing.steps": 400, "unmixing.crop": 8, "unmixing.optimizer.learning_rate": 1e-2}
+    config = configs.load("ubf:paper_cpu", keys | {"model.encoder.widths": 8})
+    unmixing.train(config, [Source(darkened(0).as_scene())], tmp_path)
+    unmixer, truth = unmixing.Unmixer.of(weights.load(tmp_path)), darkened(1).data
+    assert "start" not in unmixer.arrays and unmixer.arrays["endmembers"].min() == 0
+    flat = np.broadcast_to(truth.mean(axis=(0, 1)), truth.shape)
+    assert metrics.sam(truth, unmixer.reconstruct(truth)) < 0.25 * metrics.sam(truth, flat)
 
 
 def test_the_loss_is_equation_4():

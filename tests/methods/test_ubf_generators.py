@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from hsijax import config as configs
 from hsijax.methods.ubf import downstream, generators
 from hsijax.methods.ubf.generators.base import AveragedState, Batch, Layout
 from hsijax.methods.ubf.modes import Modes, rings
-from hsijax.methods.ubf.unmixing import Encoder
+from hsijax.methods.ubf.unmixing import Encoder, schedule
 from hsijax.models.vdvae import gaussian_divergence
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -35,11 +37,80 @@ def test_the_published_unmixing_has_its_published_size():
     assert size(variables) + 5 * 59 == 2_247_329
 
 
-@pytest.mark.parametrize(("name", "millions"), [("ddpm", 98), ("stylegan3", 29), ("vdvae", 157)])
+@pytest.mark.parametrize(("name", "millions"), [("ddpm", 98), ("stylegan3", 29), ("vdvae", 115)])
 def test_the_full_size_generators_have_their_sizes(name, millions):
     generator = generators.build(configs.load("ubf:paper", {"generator": name}), Layout(256, 5))
     state = jax.eval_shape(generator.init, KEY)
     assert round(size(generator.export(state)["params"]) / 1e6) == millions
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ({}, (2_800_000, 8, 1e-4, (0.9, 0.999), 0, 0)),
+        ({"model.endmembers": 15}, (6_900_000, 8, 1e-4, (0.9, 0.999), 0, 0)),
+        ({"generator": "stylegan3"}, (781_250, 32, 1e-4, (0, 0.99), 0, 0)),
+        ({"generator": "vdvae"}, (1_700_000, 32, 1.5e-4, (0.9, 0.9), 0.01, 100)),
+        ({"steps": "7", "generator": "vdvae"}, (7, 32, 1.5e-4, (0.9, 0.9), 0.01, 100)),
+        ({"generator": "vdvae", "edition": 1}, (2_800_000, 8, 1e-4, (0.9, 0.999), 0, 0)),
+    ],
+)
+def test_the_published_schedule_follows_the_generator(keys, expected):
+    config = configs.load("ubf:paper", keys)
+    names = "learning_rate", "betas", "weight_decay", "warmup"
+    assert (config.steps, config.batch_size, *(config.optimizer[n] for n in names)) == expected
+    first_stage = schedule(config).optimizer
+    assert [first_stage[n] for n in names] == [1e-4, (0.9, 0.999), 0, 0]
+
+
+def published(name, **overrides):
+    """The published optimiser and average around a tiny network."""
+    tiny = configs.flatten(configs.load("ubf:smoke"))
+    sizes = "latent", "layers", "channel_max", "margin", "width", "bottleneck", "_blocks"
+    keys = {key: tiny[key] for key in tiny if key.endswith(sizes)} | {"generator": name}
+    return generators.build(configs.load("ubf:paper", keys | overrides), Layout(16, 1))
+
+
+def test_stylegan3_has_the_originals_rates_average_and_magnitudes():
+    gan = published("stylegan3")
+    state = jax.eval_shape(gan.init, KEY)
+    for player, rate in ((state.generator, 0.0025), (state.discriminator, 0.002)):
+        move, _ = player.tx.update(1.0, player.tx.init(0.0))
+        assert move == pytest.approx(-rate, rel=0.01)  # Adam's first step
+
+    for steps, half_life in ((200, 10), (100_000, 312.5)):
+        assert (1 - state.generator.weighting(steps)) ** half_life == pytest.approx(0.5, rel=1e-3)
+
+    silent = optax.tree.zeros_like(state.generator.params)
+    variables = {"params": silent, "buffers": optax.tree.ones_like(state.buffers)}
+    update = jax.jit(functools.partial(gan.network.apply, mutable="buffers"))
+    _, updated = update(variables, *gan._inputs(KEYS[:1], MODES[:1]))
+    powers = [layer["power"] for layer in updated["buffers"].values() if "power" in layer]
+    np.testing.assert_allclose(np.power(powers, 20_000 / 32), [0.5] * 4, rtol=1e-3)
+
+
+def test_vdvae_has_the_originals_average():
+    state = jax.eval_shape(published("vdvae").init, KEY)
+    assert [state.weighting(steps) for steps in (1, 10**6)] == pytest.approx([0.001] * 2)
+
+
+@pytest.mark.parametrize(("name", "rate"), [("stylegan3", 4e-4), ("vdvae", 1e-2)])
+def test_with_no_modes_a_generator_nears_a_simple_target(name, rate):
+    """The target is a ramp from top to bottom, under a little noise."""
+    keys = {"optimizer.learning_rate": rate, "model.vdvae.average_decay": 0.9}
+    generator = published(name, **keys)
+    state = jax.jit(generator.init)(KEY)
+    ramp = np.linspace(0, 1, 16, dtype=np.float32)[:, None, None]
+
+    def error(state):
+        images = generator.sample(generator.export(state), MODES[:8], KEYS[:8])
+        return np.abs(images - ramp).mean()
+
+    untrained, step, rng = error(state), jax.jit(generator.step), np.random.default_rng(0)
+    for key in jax.random.split(KEY, 200):
+        images = ramp + 0.03 * rng.standard_normal((4, 16, 16, 1), np.float32)
+        state, _ = step(state, Batch(images, MODES[:4]), key)
+    assert error(state) < 0.15 and untrained > 0.4  # No flat image is nearer than 0.26.
 
 
 @pytest.mark.parametrize(("sampler", "steps"), [("fast", 20), ("ancestral", 10)])

@@ -66,7 +66,8 @@ def as_trained(config: ConfigDict, weights: Weights) -> ConfigDict:
             "These weights hold only the unmixing. Finish the training, and give its workdir."
         )
     later = {k: v for k, v in configs.flatten(config).items() if k.startswith(_CHOSEN_LATER)}
-    return configs.load(weights.method, weights.config | later)
+    stored = {k: v for k, v in weights.config.items() if k != "edition"}  # It is its preset's.
+    return configs.load(weights.method, stored | later)
 
 
 def as_cube(weights: Weights, data: Float[np.ndarray, "rows columns bands"]) -> Cube:

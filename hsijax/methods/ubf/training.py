@@ -1,15 +1,17 @@
 """Both stages, in one workdir. Each has its own checkpoints, so a run resumes inside either."""
 
+import copy
 import dataclasses
 import logging
 from pathlib import Path
 
 from ml_collections import ConfigDict
 
-from hsijax.config import flatten, require
-from hsijax.cube import Scene
+from hsijax.config import flatten, override, require
+from hsijax.cube import Cube, Scene
 from hsijax.data import folders
 from hsijax.errors import UserError
+from hsijax.evaluation.report import Report
 from hsijax.inference import weights as exported
 from hsijax.inference.weights import Weights
 from hsijax.methods.ubf import evaluation, generation, generators, sources, unmixing
@@ -24,15 +26,20 @@ __all__ = ["evaluate", "train"]
 
 log = logging.getLogger(__name__)
 
+_VALIDATION_SAMPLES = 500  # at most
+_MAY_BE_ZERO = "modes", "period", "warmup", "margin", "attention", "betas", "largest_bias"
+
 
 def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) -> Weights:
     _check(config)
     cubes, photographs = sources.cubes(config), sources.photographs(config)
     sources.check_size([*cubes, *photographs], config, "data.crop")
     first = cubes[0].scene
-    _, held_out = sources.held_out(config, first.shape[2], first.wavelengths)  # before, not after
-    matched = bool(photographs) or not held_out
-    require(config, "data.eval", matched, "cubes alone, unless --config.data.rgb is given too")
+    for key in ("data.eval", "data.validation"):  # before the training, not after it
+        scored = override(copy.deepcopy(config), {"data.eval": config[key]})
+        _, held_out = sources.held_out(scored, first.shape[2], first.wavelengths)
+        matched = bool(photographs) or not held_out
+        require(config, key, matched, "cubes alone, unless --config.data.rgb is given too")
 
     if config.unmixing.weights:
         stage = _borrowed_unmixing(config, first)
@@ -45,6 +52,8 @@ def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) 
     trained_on = sources.describe(cubes, photographs)
     log.info("Stage 2 of 2: %s on the abundances of %s.", config.generator, trained_on)
     pool = unmixer.pool(cubes, photographs, transfer)
+    if not config.data.get("classes", True):
+        pool = Pool([Source(each) for each in pool.scenes])
     task = generation.task(config, pool, config.model.endmembers - 1, _saved_modes(workdir))
     fixed = {"unmixing": unmixer.arrays} | ({"transfer": transfer._asdict()} if transfer else {})
     facts = {"unmixing_history": stage.history} | stage.facts | {"trained_on": trained_on}
@@ -54,7 +63,14 @@ def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) 
         facts=facts | task.facts,
         source=trained_on,
     )
-    return loop.fit(whole, config, workdir)
+    return loop.fit(whole, config, workdir, _validate)
+
+
+def _validate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
+    """With few samples and the fast sampler, or a checkpoint could cost more than its steps."""
+    count = min(config.evaluation.samples, _VALIDATION_SAMPLES)
+    quick = {"evaluation.samples": count, "predict.sampler": "fast"}
+    return evaluate(override(copy.deepcopy(config), quick), weights)
 
 
 def _saved_modes(workdir: Path | None) -> Modes | None:
@@ -72,7 +88,7 @@ def _check(config: ConfigDict) -> None:
     """Refuses before the first stage what would otherwise fail in the second."""
     for key, value in flatten(config).items():
         if key.startswith(("model.", "unmixing.")) and not isinstance(value, bool | float | str):
-            least = 0 if key.endswith(("modes", "period", "margin", "attention", "betas")) else 1
+            least = 0 if key.endswith(_MAY_BE_ZERO) else 1
             values = value if isinstance(value, tuple) else (value,)
             require(config, key, min(values, default=-1) >= least, f"at least {least}")
     size = config.data.crop

@@ -82,8 +82,8 @@ class State(TrainState):
 class Unmixer:
     """A trained unmixing network.
 
-    Its arrays are `params`, `start`, `rgb_bands`, the `scale` that cubes are divided by, and
-    the `endmembers` and each band's `noise` in the cubes' own units.
+    Its arrays are `params`, `start` if it had one, `rgb_bands`, the `scale` that cubes are divided
+    by, and the `endmembers` and each band's `noise` in the cubes' own units.
     """
 
     encoder: Encoder
@@ -130,7 +130,8 @@ class Unmixer:
 
     def _tiled(self, rgb: Scene) -> Scene:
         encoder, arrays = self.encoder, self.arrays
-        compute = jax.tree_util.Partial(_compute(encoder), arrays["params"], arrays["start"])
+        start = arrays.get("start", {})
+        compute = jax.tree_util.Partial(_compute(encoder), arrays["params"], start)
         outputs = {MAIN: Header((*rgb.shape[:2], encoder.endmembers))}
         plan = Plan(
             outputs, compute, lambda window: window / arrays["scale"], _TILE, _halo(encoder)
@@ -151,10 +152,16 @@ def train(config: ConfigDict, cubes: Sequence[Source], workdir: Path | None) -> 
             f"{sources.describe(cubes, [])}: the bands {', '.join(map(str, bands + 1))} must be "
             "positive and must vary. Check the cubes, or set --config.data.rgb_bands."
         )
-    gains = own.gain ** np.random.default_rng(0).uniform(-1, 1, (len(pixels), 1))
-    extremes, start = _start((gains / scale * pixels).astype(np.float32), bands, count)
     constants = {"rgb_bands": bands, "scale": scale, "noise": sensor_noise(pixels)}
-    encoder = Encoder(count, **config.model.encoder)
+    encoder, free = Encoder(count, **config.model.encoder), own.get("free_endmembers", False)
+    rng, start = np.random.default_rng(0), Start()
+    if free and not encoder.linear_start:
+        # Noise as bright as the cubes. Were it dimmer, the softmax would keep only its brightest.
+        level = np.maximum(pixels.mean(axis=0) / scale, 0)
+        extremes = 2 * level * rng.random((count, len(level)), np.float32)
+    else:
+        gains = own.gain ** rng.uniform(-1, 1, (len(pixels), 1))
+        extremes, start = _start((gains / scale * pixels).astype(np.float32), bands, count)
     stage = schedule(config)
     optimizer = optimizers.from_config(stage)
 
@@ -163,12 +170,18 @@ def train(config: ConfigDict, cubes: Sequence[Source], workdir: Path | None) -> 
         return pool.crops(rng, 1, own.crop)[0][0] * np.float32(gain / scale)
 
     def endmembers(state: State, params: Mapping[str, Any]) -> Float[Array, "endmembers bands"]:
-        """Positive by construction. The parameter is flat, so that Muon leaves it to Adam."""
+        """The parameter is flat, so that Muon leaves it to Adam."""
+        if free:
+            return params["endmembers"].reshape(extremes.shape)
         return state.extremes * jnp.exp(params["log_gains"].reshape(extremes.shape))
 
     def init(key: PRNGKeyArray) -> State:
         network = encoder.init(for_parameters(key), jnp.ones((1, 4, 4, 3)), start)["params"]
-        params = {"encoder": network, "log_gains": jnp.zeros(extremes.size)}
+        params = {"encoder": network}
+        if free:
+            params["endmembers"] = jnp.ravel(extremes)
+        else:
+            params["log_gains"] = jnp.zeros(extremes.size)
         return State.create(
             apply_fn=encoder.apply, params=params, tx=optimizer, extremes=extremes, start=start
         )
@@ -182,7 +195,11 @@ def train(config: ConfigDict, cubes: Sequence[Source], workdir: Path | None) -> 
             loss, metrics = reconstruction_loss(batch, inner @ spectra, own.angle_weight)
             return loss + own.smoothness_weight * variation(spectra), metrics
 
-        return optimizers.descend(state, objective)
+        moved, metrics = optimizers.descend(state, objective)
+        if free:
+            clipped = {"endmembers": jnp.maximum(moved.params["endmembers"], 0)}
+            moved = moved.replace(params=moved.params | clipped)
+        return moved, metrics
 
     def export(state: State) -> dict[str, Any]:
         learned = {
@@ -229,9 +246,10 @@ def sensor_noise(pixels: Float[np.ndarray, "pixels bands"]) -> Float[np.ndarray,
 
 
 def schedule(config: ConfigDict) -> ConfigDict:
-    """The config with the unmixing's schedule where the loop looks for one."""
+    """The config with the unmixing's schedule where the loop looks for one, and no validation."""
     stage, own = copy.deepcopy(config), config.unmixing
     stage.update(steps=own.steps, batch_size=own.batch_size, optimizer=own.optimizer)
+    stage.data.validation = ""
     return stage
 
 

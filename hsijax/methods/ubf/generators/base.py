@@ -1,11 +1,13 @@
 """What the generators share."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
 import optax
+from flax import struct
 from flax.training.train_state import TrainState
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy import fft
@@ -15,6 +17,7 @@ from hsijax.training.optimizers import Metrics
 
 Images = Float[Array, "batch size size channels"]
 Labels = Int[Array, " batch"]
+Weighting = Callable[[Any], Any]  # from the steps so far to the newest one's share of an average
 
 _LONGEST_AVERAGE = 10_000  # steps
 
@@ -99,18 +102,29 @@ class Layout:
 
 
 class AveragedState(TrainState):
-    """Keeps a moving average of the parameters, over about the last tenth of the steps so far."""
+    """Keeps a moving average of the parameters: by default, over about the last tenth of a run."""
 
     average: Any
+    weighting: Weighting = struct.field(pytree_node=False)
 
     @classmethod
-    def start(cls, params: Any, optimizer: optax.GradientTransformation) -> Self:
-        return cls.create(apply_fn=None, params=params, tx=optimizer, average=params)
+    def start(
+        cls,
+        params: Any,
+        optimizer: optax.GradientTransformation,
+        weighting: Weighting | None = None,
+    ) -> Self:
+        own = {"average": params, "weighting": weighting or _last_tenth}
+        return cls.create(apply_fn=None, params=params, tx=optimizer, **own)
 
     def apply_gradients(self, *, grads: Any, **fields: Any) -> Self:
         state = super().apply_gradients(grads=grads, **fields)
-        weight = jnp.maximum(10 / (state.step + 9), 1 / _LONGEST_AVERAGE)
+        weight = self.weighting(state.step)
         return state.replace(average=optax.incremental_update(state.params, state.average, weight))
+
+
+def _last_tenth(steps: Any) -> Array:
+    return jnp.maximum(10 / (steps + 9), 1 / _LONGEST_AVERAGE)
 
 
 def _separable(values: Images, matrix: Float[np.ndarray, "inputs outputs"]) -> Images:

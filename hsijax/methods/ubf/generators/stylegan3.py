@@ -1,6 +1,7 @@
 """StyleGAN3 under the non-saturating loss, with R1 and adaptive augmentation."""
 
 import copy
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from hsijax.training.optimizers import Metrics
 _PENALISED = slice(None, None, 4)  # R1 on a part of every batch stands in for lazy regularisation
 _TARGET_SIGN = 0.6  # the mean sign of real logits, above which augmentation grows
 _RAMP = 500_000  # images, over which its probability can go from 0 to 1
+_AVERAGE_RAMP = 0.05  # of the steps so far, which the average's half-life does not exceed
 _WHITENING = 0.75  # the power of a mode's amplitudes that the players do not have to learn
 _SPREAD = 0.4  # of the images that they see, about that of a photograph from -1 to 1
 _VIEWS = 2 * math.pi, 1000, 1000  # the spread of a random turn, and of shifts in pixels
@@ -40,14 +42,21 @@ class StyleGan3:
         at_least(config, 3, "model.stylegan3.layers")
         self.layout, self._latent, self._r1_weight = layout, own.latent, own.r1_weight
         widths = own.channel_base, own.channel_max
+        decay, half_life = own.get("magnitude_decay", 0.99), own.get("half_life", 0.0)
+        gain = own.get("discriminator_gain", 1.0)
+        require(config, "model.stylegan3.magnitude_decay", 0 <= decay < 1, "from 0 to below 1")
+        require(config, "model.stylegan3.half_life", half_life >= 0, "at least 0")
+        require(config, "model.stylegan3.discriminator_gain", gain > 0, "positive")
+        self._weighting = functools.partial(_halving, half_life) if half_life else None
         self.network = stylegan3.Generator(
-            (size, layout.channels), layout.modes, own.layers, *widths, own.margin
+            (size, layout.channels), layout.modes, own.layers, *widths, own.margin, decay
         )
         self.discriminator = stylegan3.Discriminator(layout.modes, *widths)
         self._ramp_steps = _RAMP / config.batch_size
         config = copy.deepcopy(config)
         config.optimizer.update(name="adam", betas=(0.0, 0.99))  # Momentum unsettles the game.
         self.optimizer = optimizers.from_config(config, own.rate_gain)
+        self._critic_optimizer = optimizers.from_config(config, gain * own.rate_gain)
         self.sample = jax.jit(self._sample)
 
     def init(self, key: PRNGKeyArray) -> State:
@@ -58,9 +67,9 @@ class StyleGan3:
         variables = self.network.init(first, *self._inputs(key[None], modes))
         critic = self.discriminator.init(second, images, modes)["params"]
         return State(
-            AveragedState.start(variables["params"], self.optimizer),
+            AveragedState.start(variables["params"], self.optimizer, self._weighting),
             dict(variables["buffers"]),
-            TrainState.create(apply_fn=None, params=critic, tx=self.optimizer),
+            TrainState.create(apply_fn=None, params=critic, tx=self._critic_optimizer),
             jnp.zeros(()),
         )
 
@@ -125,3 +134,8 @@ class StyleGan3:
         gains = amplitudes**_WHITENING
         spread = jnp.sqrt(jnp.mean((amplitudes / gains) ** 2, axis=(1, 2), keepdims=True))
         return gains * spread / _SPREAD
+
+
+def _halving(half_life: float, steps: Any) -> Array:
+    """The newest step's share of the original's average."""
+    return 1 - 0.5 ** (1 / jnp.minimum(half_life, _AVERAGE_RAMP * steps))

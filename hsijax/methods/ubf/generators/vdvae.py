@@ -23,6 +23,9 @@ class Vdvae:
     def __init__(self, config: ConfigDict, layout: Layout) -> None:
         own = config.model.vdvae.to_dict()
         self._skip_above, scales = own.pop("skip_above"), len(own["decoder_blocks"])
+        decay = own.pop("average_decay", 0.0)
+        require(config, "model.vdvae.average_decay", 0 <= decay < 1, "from 0 to below 1")
+        self._weighting = (lambda _: 1 - decay) if decay else None
         paired = len(own["encoder_blocks"]) == scales > 1
         require(config, "model.vdvae.encoder_blocks", paired, "two or more, as decoder_blocks are")
         multiple = own["patch"] * 2 ** (scales - 1)
@@ -36,7 +39,7 @@ class Vdvae:
     def init(self, key: PRNGKeyArray) -> AveragedState:
         images, modes = self.layout.blank()
         params = self.network.init(for_parameters(key), modes, key[None], images)["params"]
-        return AveragedState.start(params, self.optimizer)
+        return AveragedState.start(params, self.optimizer, self._weighting)
 
     def step(self, state: AveragedState, batch: Batch, key: PRNGKeyArray) -> tuple[Any, Metrics]:
         """Descends the negative ELBO, in nats a value, unless its gradient is too large."""
