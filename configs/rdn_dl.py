@@ -16,7 +16,7 @@ from hsijax.config import base
 
 def get_config(preset: str = "") -> ConfigDict:
     config = base("rdn_dl")
-    config.update(steps=2500, batch_size=4)
+    config.update(edition=2, steps=2500, batch_size=4)
     config.optimizer.update(name="muon", learning_rate=1e-2, betas=(0.9, 0.99), schedule="cosine")
     config.model = {"kind": "corrector", "width": 32, "growth": 16, "blocks": 2, "layers": 3}
 
@@ -37,16 +37,26 @@ def get_config(preset: str = "") -> ConfigDict:
 
     config.predict = {"abundances": False, "endmembers": False}  # written beside the output
 
-    if preset == "paper":
+    if preset in ("paper", "paper_cpu"):
         config.update(steps=100 * 10_000 // 8, batch_size=8, psf_sigma=4.0, remat=True)
         config.optimizer.update(name="adam", learning_rate=1e-4, schedule="constant")
         config.optimizer.betas = (0.9, 0.999)
         config.model.update(kind="published", width=64, growth=64, blocks=16, layers=8)
         config.unmixing.count = 6
         config.data.update(noise=0.0, crop=125, maps=10_000, variation=0.2)
+    if preset == "paper_cpu":
+        config.update(steps=2000, batch_size=4, remat=False)
+        config.optimizer.update(learning_rate=2e-3, schedule="cosine")
+        config.model.update(width=16, growth=16, blocks=2, layers=4)
+        config.data.crop = 20
     if preset == "smoke":
         config.update(steps=10, checkpoint_every=5)
         config.optimizer.update(name="adam", learning_rate=1e-3)
         config.model.update(width=8, growth=8, blocks=1, layers=1)
         config.data.update(crop=8, maps=4)
     return config
+
+
+def earlier_defaults(edition: int, preset: str) -> dict[str, object]:
+    """Where edition 1 differs. A run resumes under the defaults that it began with."""
+    return {}

@@ -131,18 +131,21 @@ def test_the_smallest_cube_works_with_one_band_at_scale_three():
     assert error(fine.data, truth) < 0.9 * error(sensor.interpolate(sensor(truth)), truth)
 
 
-def test_the_published_network_trains_on_a_folder_and_is_reported(command, tmp_path):
+def test_the_published_network_learns_on_a_folder_and_is_reported(command, tmp_path):
     hsijax.write(tmp_path / "coarse/a.tif", COARSE)
     hsijax.write(tmp_path / "fine/a.tif", dataclasses.replace(TRUTH, data=TRUTH.data[:40, :48]))
     data = f"--config.data.train={tmp_path}/coarse", f"--config.data.eval={tmp_path}/fine"
     flags = "--config.model.kind=published", "--config.scale=2", f"--workdir={tmp_path}"
-    assert command("--config=rdn_dl:smoke", *data, *flags) == 0
+    longer = "--config.steps=200", "--config.checkpoint_every=200", "--config.data.maps=200"
+    rate = "--config.optimizer.learning_rate=0.005"
+    assert command("--config=rdn_dl:smoke", *data, *flags, *longer, rate) == 0
     scores = json.loads((tmp_path / "metrics.json").read_text())
-    assert scores["baselines"]["Wiener"]["psnr"] > scores["baselines"]["bicubic"]["psnr"]
+    guess = error(TRUTH.data[:40, :48].mean(axis=(0, 1)), TRUTH.data[:40, :48])
+    assert scores["rmse"] < guess / 2
     assert (tmp_path / "report.html").read_text().count("data:image/png") == 4
     assert hsijax.read(tmp_path / "cube.tif").data.shape == (40, 48, 24)
     losses = weights.load(tmp_path).history["loss"][1]
-    assert 0 < max(losses) <= 2 / 3  # the greatest L1 distance on a simplex of three
+    assert np.mean(losses[-10:]) < np.mean(losses[:3]) / 3
 
 
 def test_with_no_data_given_the_example_is_indian_pines():

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from hsijax.config import at_least
 from hsijax.cube import Cube, Scene
-from hsijax.data import samples
+from hsijax.data import bands, samples
 from hsijax.data.crops import middle
 from hsijax.errors import UserError
 from hsijax.evaluation import figures, metrics
@@ -20,6 +20,7 @@ from hsijax.inference import streaming
 from hsijax.inference.tiler import MAIN
 from hsijax.inference.weights import Weights
 from hsijax.methods.rdn_dl import estimators, prediction, settings
+from hsijax.methods.rdn_dl.benchmark import Mixture, patch_scores
 from hsijax.methods.rdn_dl.gaps import fill
 from hsijax.methods.rdn_dl.survey import SMALLEST_SIDE, survey
 from hsijax.sensors.blocks import block_copy, block_mean
@@ -35,16 +36,22 @@ class Case(NamedTuple):
 
 def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
     sensor = settings.sensor(config, weights)
-    scores = {}
+    scores, notes = {}, ""
     shown: dict[str, Cube] = {}
     for truth, coarse in cases(config, sensor):
-        ours = streaming.to_memory(prediction.plan(config, weights, coarse), coarse)[MAIN]
-        estimates = {OURS: ours} | baselines(coarse, sensor)
+        estimates = restore(config, weights, coarse)
+        score = patch_scores if isinstance(coarse, Mixture) else _scores
         scores[coarse.name] = {
-            name: metrics.score(truth.data, cube.data)
-            | {"ergas": metrics.ergas(truth.data, cube.data, sensor.scale)}
-            for name, cube in estimates.items()
+            name: score(truth.data, cube.data, sensor.scale) for name, cube in estimates.items()
         }
+        if isinstance(coarse, Mixture):
+            known = knows_endmembers(config, weights, coarse)
+            notes += (
+                f" {coarse.name} is a mixture of reference abundances, and the model was "
+                f"{'' if known else 'not '}given its endmembers. Its scores are the paper's: means "
+                "over sixteen patches, with PSNR pooled at a peak of 1. column_sam is the angle "
+                "between columns of pixels."
+            )
         seen = dataclasses.replace(truth, data=block_copy(coarse.load().data, sensor.scale))
         shown = shown or {"truth": truth, "input": seen} | estimates
 
@@ -56,7 +63,7 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
         f"Trained on {weights.facts['trained_on']}. Scored against "
         + (f"the cubes in {config.data.eval}" if config.data.eval else f"the real {first}")
         + f". The coarse input is simulated, with a known blur of {sensor.sigma:g} fine pixels "
-        f"and noise of {100 * config.data.noise:g}% of the maximum.",
+        f"and noise of {100 * config.data.noise:g}% of the maximum.{notes}",
         scores,
         [
             figures.pictures(f"Pictures of {first}", pictured),
@@ -74,25 +81,46 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
     return report, shown[OURS]
 
 
-def cases(config: ConfigDict, sensor: PointSpread) -> Iterator[Case]:
-    """The cubes of `data.eval`, or else Indian Pines, each with its coarse image."""
+def restore(config: ConfigDict, weights: Weights, coarse: Scene) -> dict[str, Cube]:
+    """The model's fine cube, and those of the baselines."""
+    ours = streaming.to_memory(prediction.plan(config, weights, coarse), coarse)[MAIN]
+    return {OURS: ours} | baselines(coarse, settings.sensor(config, weights))
+
+
+def knows_endmembers(config: ConfigDict, weights: Weights, mixture: Mixture) -> bool:
+    """Whether the model unmixes into the mixture's own endmembers."""
+    fits = settings.endmember_count(config, weights) == len(mixture.endmembers)
+    return fits and not config.unmixing.endmembers
+
+
+def _scores(truth: metrics.Image, estimate: metrics.Image, scale: int) -> dict[str, float]:
+    return metrics.score(truth, estimate) | {"ergas": metrics.ergas(truth, estimate, scale)}
+
+
+def cases(
+    config: ConfigDict, sensor: PointSpread, key: str = "data.eval", mixtures: bool = True
+) -> Iterator[Case]:
+    """The cubes of that key's folder, or else Indian Pines, each with its coarse image."""
     at_least(config, 0, "data.noise")
-    folder = config.data.eval
-    for scene in settings.scenes_in(config, folder) if folder else [_example()]:
+    folder = config[key]
+    for scene in settings.scenes_in(config, folder, mixtures) if folder else [_example(config)]:
         sides = [min(n, _SCORED_SIDE) // sensor.scale * sensor.scale for n in scene.shape[:2]]
         if min(sides) < SMALLEST_SIDE * sensor.scale:
             raise UserError(
                 f"{scene.name} is too small to degrade {sensor.scale} times and restore. Give "
-                f"--config.data.eval cubes with sides of {SMALLEST_SIDE * sensor.scale} or more."
+                f"--config.{key} cubes with sides of {SMALLEST_SIDE * sensor.scale} or more."
             )
         part = middle(scene, _SCORED_SIDE)
         truth = dataclasses.replace(part, data=part.data[: sides[0], : sides[1]])
         coarse = degrade(truth, sensor, config.data.noise, config.seed)
-        yield Case(truth, coarse.as_scene(scene.name))
+        if isinstance(scene, Mixture):
+            yield Case(truth, Mixture.of(coarse, scene.name, scene.endmembers))
+        else:
+            yield Case(truth, coarse.as_scene(scene.name))
 
 
-def _example() -> Scene:
-    return samples.indian_pines()[0].as_scene("Indian Pines")
+def _example(config: ConfigDict) -> Scene:
+    return bands.selected(samples.indian_pines()[0].as_scene("Indian Pines"), config)
 
 
 def degrade(fine: Cube, sensor: PointSpread, noise: float = 0, seed: int = 0) -> Cube:

@@ -9,10 +9,11 @@ from ml_collections import ConfigDict
 from hsijax import io
 from hsijax.config import require
 from hsijax.cube import Scene
-from hsijax.data import folders
+from hsijax.data import bands, folders
 from hsijax.errors import UserError
 from hsijax.inference.weights import Weights
 from hsijax.io.options import flag
+from hsijax.methods.rdn_dl.benchmark import Mixture, open_mixture
 from hsijax.methods.rdn_dl.survey import MOST_ENDMEMBERS, Survey, survey
 from hsijax.sensors.point_spread import PointSpread
 
@@ -23,6 +24,10 @@ def sensor(config: ConfigDict, weights: Weights | None = None) -> PointSpread:
     sigma = _setting(config, "psf_sigma", weights, scale / 2)
     require(config, "psf_sigma", 0 < sigma <= 2 * scale, f"above 0 and at most {2 * scale}")
     return PointSpread(int(scale), float(sigma))
+
+
+def sensor_of(weights: Weights) -> PointSpread:
+    return PointSpread(weights.facts["scale"], weights.facts["psf_sigma"])
 
 
 def endmember_count(config: ConfigDict, weights: Weights) -> int:
@@ -36,7 +41,10 @@ def examine(
     count: int | None,
     library: io.Library | None,
 ) -> Survey:
-    """The scene's survey, with the user's endmembers if there are any, and `count` if it is set."""
+    """The scene's survey, with `count` endmembers if that is set.
+
+    They are the user's if there are any, or else a mixture's own if it has that many.
+    """
     most = min(scene.shape[2] + 1, MOST_ENDMEMBERS)
     if config.unmixing.count is not None:
         fits = 2 <= config.unmixing.count <= most
@@ -47,6 +55,8 @@ def examine(
             f"{scene.name} cannot tell apart. Fit this cube on its own, with no --weights."
         )
     if library is None:
+        if isinstance(scene, Mixture) and count in (None, len(scene.endmembers)):
+            return survey(scene, sensor, endmembers=scene.endmembers)
         return survey(scene, sensor, count or 0)
 
     path, given = config.unmixing.endmembers, len(library.spectra)
@@ -56,11 +66,17 @@ def examine(
     return survey(scene, sensor, given, _on_bands(library, scene, path))
 
 
-def scenes_in(config: ConfigDict, folder: str) -> Iterator[Scene]:
-    """Each scene below a folder, open until the next is asked for."""
+def scenes_in(config: ConfigDict, folder: str, mixtures: bool = False) -> Iterator[Scene]:
+    """Each scene below a folder, open until the next is asked for.
+
+    With `mixtures`, a file of abundances and endmembers stands for the cube that they make.
+    """
     for path in folders.find(Path(folder)):
-        with io.open_scene(path, io.ReadOptions(**config.input)) as scene:
-            yield scene
+        if mixtures and (mixture := open_mixture(path, config)):
+            yield mixture
+        else:
+            with io.open_scene(path, io.ReadOptions(**config.input)) as scene:
+                yield bands.selected(scene, config)
 
 
 def own_endmembers(config: ConfigDict) -> io.Library | None:

@@ -53,6 +53,8 @@ def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) 
     sensor, library = settings.sensor(config), settings.own_endmembers(config)
     if config.data.train and not scene:  # What cannot be scored is refused before training.
         collections.deque(cases(config, sensor), maxlen=0)
+    if config.data.get("validation"):
+        collections.deque(cases(config, sensor, "data.validation"), maxlen=0)
     surveys, count = [], config.unmixing.count
     for coarse in _coarse_scenes(config, sensor, scene):
         surveys.append(settings.examine(config, interpret(config, coarse), sensor, count, library))
@@ -65,7 +67,7 @@ def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) 
     task = build(config, sensor, surveys)
     if not scene:  # The workdir knows a scene by its values, wherever its file is.
         task = dataclasses.replace(task, source=task.facts["trained_on"])
-    return loop.fit(task, config, workdir)
+    return loop.fit(task, config, workdir, evaluate)
 
 
 def published_task(
@@ -152,5 +154,5 @@ def _coarse_scenes(config: ConfigDict, sensor: PointSpread, scene: Scene | None)
         yield scene
     if config.data.train:
         yield from settings.scenes_in(config, config.data.train)
-    elif not scene:
-        yield from (case.coarse for case in cases(config, sensor))
+    elif not scene:  # Edition 1 imitates a mixture's abundances, as if they were its bands.
+        yield from (case.coarse for case in cases(config, sensor, mixtures=config.edition > 1))
