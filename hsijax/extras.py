@@ -13,6 +13,8 @@ _EXTRAS = {
     "zarr": "zarr",
     "dask": "dask",
     "distributed": "dask",
+    "huggingface_hub": "dinov2",
+    "safetensors": "dinov2",
 }
 
 

@@ -12,7 +12,7 @@ from tests.scenes import files, sentinel
 PROJECT = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 
 
-@pytest.mark.parametrize("module", ["xarray", "h5netcdf", "pyproj", "zarr", "dask", "distributed"])
+@pytest.mark.parametrize("module", extras._EXTRAS)
 def test_the_pip_line_names_an_extra_that_brings_the_module(monkeypatch, module):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(hsijax.UserError, match=f"A test needs {module}") as refusal:
