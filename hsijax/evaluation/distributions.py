@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial.distance import cdist
 
 Features = Float[np.ndarray, "_count features"]
 
@@ -47,17 +46,26 @@ def coverage(covering: Features, covered: Features) -> float:
     Real points covering generated ones is precision, and the reverse is recall (Kynkaanniemi et
     al., 2019).
     """
+    points = np.concatenate([covering, covered], dtype=float) - covering.mean(axis=0)
+    squares, count = np.sum(points**2, axis=1), len(covering)
+    slack = 1e-12 * squares.max()  # of rounding, which must not part equal points
     inside = np.zeros(len(covered), bool)
-    for block in np.array_split(covering, len(covering) // 512 + 1):
-        radii = np.partition(cdist(block, covering), _NEIGHBOURS, axis=1)[:, _NEIGHBOURS]
-        inside |= (cdist(covered, block) <= radii).any(axis=1)
+    for block in np.array_split(np.arange(count), count // 256 + 1):
+        distances = squares[block, None] + squares - 2 * points[block] @ points.T
+        radii = np.partition(distances[:, :count], _NEIGHBOURS, axis=1)[:, _NEIGHBOURS]
+        inside |= (distances[:, count:] <= radii[:, None] + slack).any(axis=0)
     return float(inside.mean())
 
 
-def score(real: Features, generated: Features) -> dict[str, float]:
-    """The three metrics by name, with each feature standardised by the real set."""
+def standardised(real: Features, generated: Features) -> tuple[Features, Features]:
+    """Both sets, with each feature in units of its spread in the real one."""
     mean, spread = real.mean(axis=0), real.std(axis=0)
-    real, generated = ((x - mean) / np.where(spread > 1e-6, spread, 1) for x in (real, generated))
+    spread = np.where(spread > 1e-6, spread, 1)
+    return (real - mean) / spread, (generated - mean) / spread
+
+
+def score(real: Features, generated: Features) -> dict[str, float]:
+    """The three metrics by name, on the features as they are."""
     return {
         "frechet": frechet_distance(real, generated),
         "precision": coverage(real, generated),

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import linalg, ndimage
+from scipy.spatial.distance import cdist
 
 from hsijax.evaluation import distributions
 
@@ -12,6 +13,19 @@ def test_the_frechet_distance_agrees_with_a_matrix_square_root():
     expected = np.sum((first.mean(0) - second.mean(0)) ** 2)
     expected += np.trace(one + other - 2 * linalg.sqrtm(one @ other).real)
     assert distributions.frechet_distance(first, second) == pytest.approx(expected)
+
+
+def test_scores_take_features_as_they_are():
+    real = 10 * np.random.default_rng(0).normal(size=(50, 2))
+    assert distributions.score(real, real + np.array([3, 4]))["frechet"] == pytest.approx(25)
+
+
+def test_coverage_agrees_with_all_pairwise_distances_and_keeps_ties():
+    covering, covered = 1e3 + np.random.default_rng(0).normal(size=(2, 600, 8))
+    radii = np.sort(cdist(covering, covering))[:, 3]
+    expected = (cdist(covered, covering) <= radii).any(axis=1).mean()
+    assert distributions.coverage(covering, covered) == expected < 1
+    assert distributions.coverage(np.repeat(covered, 4, axis=0), covered) == 1
 
 
 def test_a_dropped_cluster_costs_recall_and_an_invented_one_precision():
@@ -37,5 +51,6 @@ def test_the_distance_grows_with_blur():
     real, other = rng.normal(size=(2, 200, 16, 16, 3)) * rng.lognormal(size=(2, 200, 1, 1, 1))
     sets = [real, *(ndimage.gaussian_filter(other, (0, s, s, 0)) for s in (0, 1, 2))]
     reference, *blurred = map(distributions.haar_features, sets)
-    sharp, soft, softer = (distributions.score(reference, each)["frechet"] for each in blurred)
+    pairs = (distributions.standardised(reference, each) for each in blurred)
+    sharp, soft, softer = (distributions.frechet_distance(*pair) for pair in pairs)
     assert 5 * sharp < soft < softer

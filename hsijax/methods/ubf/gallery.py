@@ -24,9 +24,9 @@ _WINDOW = 256
 
 
 def draw(
-    weights: Weights, samples: Crops, training: Pool, rng: np.random.Generator
+    weights: Weights, samples: Crops, training: Pool, sensed: Pool, rng: np.random.Generator
 ) -> list[Figure]:
-    """Figures of generated abundances beside those of the training data."""
+    """Figures of generated abundances, beside the training data unmixed and as it was `sensed`."""
     unmixer, size, shown = Unmixer.of(weights), samples.shape[1], samples[:COLUMNS]
     endmembers = unmixer.arrays["endmembers"]
     colours, real = unmixer.three_bands(endmembers), training.crops(rng, 8 * COLUMNS, size)[0]
@@ -36,7 +36,7 @@ def draw(
         return [colour.composite(Cube(crop), colour.TRUE_COLOUR, limits) for crop in crops]
 
     grid = [("generated", pictures(row @ colours)) for row in _rows(samples, 4)]
-    grid += [("real", pictures(row @ colours)) for row in _rows(real, 2)]
+    grid += [("real", pictures(row)) for row in _rows(sensed.crops(rng, 2 * COLUMNS, size)[0], 2)]
     tops = np.maximum(shown.max(axis=(0, 1, 2)), 0.01)
     maps = [(f"{n + 1}: to {top:.2f}", list(shown[..., n] / top)) for n, top in enumerate(tops)]
     spectra = {

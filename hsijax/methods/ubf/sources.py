@@ -13,7 +13,7 @@ from hsijax import io
 from hsijax.config import require
 from hsijax.cube import Cube, Scene
 from hsijax.data import folders, samples
-from hsijax.data.bands import bridged, measured
+from hsijax.data.bands import bridged, measured, selected
 from hsijax.data.crops import random_crop
 from hsijax.errors import UserError
 from hsijax.evaluation import colour
@@ -84,9 +84,8 @@ class ColourTransfer(NamedTuple):
 def cubes(config: ConfigDict) -> list[Source]:
     """Those of `data.train`, which must all have the same bands, or else Indian Pines."""
     if not config.data.train:
-        return [Source(samples.indian_pines()[0].as_scene(samples.INDIAN_PINES))]
-    options = io.ReadOptions(**config.input)
-    found = _read(Path(config.data.train), lambda path: io.open_scene(path, options))
+        return [Source(selected(samples.indian_pines()[0].as_scene(samples.INDIAN_PINES), config))]
+    found = _read(Path(config.data.train), lambda path: _open_cube(path, config))
     first = found[0].scene
     for scene, _ in found:
         if is_photograph(scene):
@@ -112,7 +111,7 @@ def held_out(
             with io.open_scene(path) as scene:
                 if is_photograph(scene):
                     return _open_photograph(path)
-        return io.open_scene(path, io.ReadOptions(**config.input))
+        return _open_cube(path, config)
 
     found = _read(Path(config.data.eval), open_either) if config.data.eval else []
     check_size(found, config, "data.crop")
@@ -179,6 +178,10 @@ def _read(root: Path, open_scene: Callable[[Path], Scene]) -> list[Source]:
     parts = [path.relative_to(root).parts for path in paths]
     scenes = bridged(folders.hold(paths, open_scene))
     return [Source(s, p[0] if len(p) > 1 else "") for s, p in zip(scenes, parts, strict=True)]
+
+
+def _open_cube(path: Path, config: ConfigDict) -> Scene:
+    return selected(io.open_scene(path, io.ReadOptions(**config.input)), config)
 
 
 def _open_photograph(path: Path) -> Scene:
