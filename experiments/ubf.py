@@ -1,4 +1,4 @@
-"""The samplers and the cost of Unmixing before Fusion, as in docs/ubf.md.
+"""The default generators of Unmixing before Fusion, their samplers and cost, as in docs/ubf.md.
 
 python -m experiments.ubf --data DIR [table]
 
@@ -28,8 +28,9 @@ RUNS = Path("runs/ubf-experiments")
 
 
 def benchmark(data: Path) -> dict[str, Any]:
-    """The keys that name the data of Table 1."""
-    return ubf_data.unpaired(Run("ubf", data, "default", None, RUNS))[0]
+    """The data of Table 1, with a reference that leaves the unmixing's error out."""
+    keys, _ = ubf_data.unpaired(Run("ubf", data, "default", None, RUNS))
+    return keys | {"evaluation.reference": "remixed"}
 
 
 def trained(data: Path, generator: str) -> Path:
@@ -46,11 +47,27 @@ def trained(data: Path, generator: str) -> Path:
     return workdir
 
 
+def generators(data: Path) -> None:
+    def cells(scores: dict[str, float]) -> list[str]:
+        return [f"{scores['frechet']:.1f}", f"{scores['precision']:.2f}", f"{scores['recall']:.2f}"]
+
+    rows = []
+    for name in GENERATORS:
+        workdir = trained(data, name)
+        found = json.loads((workdir / "metrics.json").read_text())
+        seconds, megabytes = json.loads((workdir / "cost.json").read_text())
+        size = f"{found['details']['parameters']:,}"
+        rows.append([name, *cells(found), size, f"{seconds / 60:.1f}", f"{megabytes:.0f}"])
+    for name in (distances.MIXTURE, distances.TRAINING, distances.NOISE):
+        rows.append([name, *cells(found["baselines"][name]), "", "", ""])
+    headings = "Frechet distance", "Precision", "Recall", "Parameters", "Minutes", "Peak MB"
+    measure.print_table(["", *headings], rows)
+
+
 def samplers(data: Path, count: int = 64) -> None:
     """Few samples, since the chain is slow. All rows share their modes and their first noise."""
     learned = weights.load(trained(data, "ddpm"))
-    keys = benchmark(data) | {"evaluation.reference": "remixed"}
-    config = evaluation.settings(configs.load("ubf", keys), learned)
+    config = evaluation.settings(configs.load("ubf", benchmark(data)), learned)
     reference = evaluation.reference(config, learned, *evaluation.images(config, learned)[1])
     real = reference.crops(np.random.default_rng(0), config.evaluation.samples, config.data.crop)[0]
     colours = unmixing.Unmixer.of(learned).three_bands(learned.arrays["unmixing"]["endmembers"])
@@ -70,21 +87,18 @@ def samplers(data: Path, count: int = 64) -> None:
 
 
 def cost(data: Path) -> None:
-    """Whole commands from a cold start: training with its report, and drawing."""
+    """The predict command, from a cold start, at the usual size and at ten times it."""
     rows = []
     for name in GENERATORS:
-        workdir = trained(data, name)
-        seconds, megabytes = json.loads((workdir / "cost.json").read_text())
-        row = [name, f"{evaluation.parameters(weights.load(workdir)):,}"]
-        row.append(f"{seconds / 60:.1f} min, {megabytes:.0f} MB")
+        workdir, row = trained(data, name), [name]
         for count in (100, 1000):
             with tempfile.TemporaryDirectory() as folder:
                 flags = f"--weights={workdir}", f"--output={folder}"
                 used = measure.hsijax("--config=ubf", *flags, f"--config.num_samples={count}")
             row.append(f"{used.seconds:.1f} s, {used.megabytes:.0f} MB")
         rows.append(row)
-    measure.print_table(["", "Parameters", "Training", "100 samples", "1,000 samples"], rows)
+    measure.print_table(["", "100 samples", "1,000 samples"], rows)
 
 
 if __name__ == "__main__":
-    measure.run_tables(__doc__, samplers, cost)
+    measure.run_tables(__doc__, generators, samplers, cost)

@@ -1,26 +1,31 @@
 """Tables 1 to 3 of Unmixing before Fusion."""
 
 import collections
+import copy
+import dataclasses
 import itertools
 import time
 import zlib
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from experiments.reproduce import ubf_data
-from experiments.reproduce.run import Run
+from experiments.reproduce.run import Keys, Run
 from hsijax import config as configs
+from hsijax.cube import Scene
 from hsijax.errors import UserError
 from hsijax.evaluation.report import OURS, Scores
 from hsijax.inference.tiler import MAIN
 from hsijax.inference.weights import Weights
-from hsijax.methods.ubf import distances, downstream, evaluation, prediction, sources
+from hsijax.methods.ubf import distances, downstream, evaluation, prediction, sources, unmixing
 from hsijax.methods.ubf.downstream import Labelled
 from hsijax.methods.ubf.generation import Sampler
 from hsijax.methods.ubf.unmixing import Unmixer
+from hsijax.training import workdir as workdirs
 
 Models = Mapping[str, tuple[ConfigDict, Weights]]
 
@@ -29,6 +34,7 @@ DISTANCES = {"frechet": "Distance (FID in the paper)", "recall": "Recall", "prec
 REBUILT = {"rmse": "RMSE", "pooled_psnr": "PSNR (dB)", "ssim": "SSIM", "sam": "SAD (°)"}
 SMALL = {"data.crop": 32, "evaluation.samples": 2000}  # for every preset but the paper's
 GROWN = 4000, 8000  # Table 3's sets, from its 761 scenes
+_LARGEST_VALUE = 2  # that cubes in the tables' units could have had
 
 # The paper's figures, as it prints them.
 TABLE_1 = {
@@ -51,12 +57,20 @@ TABLE_3 = {
 
 
 def generators(run: Run) -> None:
-    """The three generators, on the unmixing of the first."""
-    keys, models = _protocol(run)[0], {}
-    for name in _variants(run, "generator", GENERATORS):
-        config, weights = run.model(keys | {"generator": name}, name)
-        models[GENERATORS[name]] = config, weights
-        keys.setdefault("unmixing.weights", run.workdir / name)
+    """The three generators, on one unmixing."""
+    keys = _protocol(run)[0]
+    names = _variants(run, "generator", GENERATORS)
+    if not (run.weights or "unmixing.weights" in run.keys):
+        config = configs.override(
+            run.config(keys), {"generator": "ddpm"}
+        )  # whichever was asked for
+        keys["unmixing.weights"] = folder = run.workdir / "unmixing"
+        cubes = sources.cubes(config)
+        sources.check_size(cubes, config, "data.crop")
+        with workdirs.locked(folder, config):
+            workdirs.record(folder, config)
+            unmixing.train(config, cubes, folder)
+    models = {GENERATORS[name]: _model(run, keys | {"generator": name}, name) for name in names}
     scores, seconds = score(run, models)
     rows = {name: [*_cells(row, DISTANCES), None, None] for name, row in scores.items()}
     for name, (_, weights) in models.items():
@@ -71,9 +85,9 @@ def endmembers(run: Run) -> None:
     (keys, held_out), models, rebuilt = _protocol(run), {}, {}
     for count in _variants(run, "model.endmembers", (15, 8, 5, 3)):
         name = f"Abundance({count})"
-        config, weights = run.model(keys | {"model.endmembers": count}, f"endmembers-{count}")
-        models[name], config = (config, weights), evaluation.settings(config, weights)
-        scored = configs.override(config, {"data.eval": held_out})
+        models[name] = _model(run, keys | {"model.endmembers": count}, f"endmembers-{count}")
+        config, weights = models[name]
+        scored = configs.override(copy.deepcopy(config), {"data.eval": held_out})
         (training, _), (test, _) = evaluation.images(scored, weights)
         found = evaluation.reconstruction(Unmixer.of(weights), training, test)
         rebuilt |= {name: found[OURS], evaluation.LINEAR: found[evaluation.LINEAR]}
@@ -151,9 +165,7 @@ def classification(run: Run) -> None:
 
 def score(run: Run, models: Models) -> tuple[Scores, dict[str, float]]:
     """The models and the baselines against one reference, and each model's seconds a sample."""
-    settings = {name: evaluation.settings(*model) for name, model in models.items()}
-    first = min(settings, key=lambda name: settings[name].evaluation.samples)
-    config, weights = settings[first], models[first][1]
+    config, weights = min(models.values(), key=lambda model: model[0].evaluation.samples)
     features, count, size = (
         evaluation.extractor(config),
         config.evaluation.samples,
@@ -163,8 +175,8 @@ def score(run: Run, models: Models) -> tuple[Scores, dict[str, float]]:
         evaluation.reference(config, weights, *each) for each in evaluation.images(config, weights)
     )
     streams, seconds = {}, dict.fromkeys(models, 0.0)
-    for name, (_, trained) in models.items():
-        sampler, unmixer = Sampler.of(settings[name], trained.arrays), Unmixer.of(trained)
+    for name, (own, trained) in models.items():
+        sampler, unmixer = Sampler.of(own, trained.arrays), Unmixer.of(trained)
         sampler.draw(1, config.seed)  # so that compiling is not timed
         colours = unmixer.three_bands(unmixer.arrays["endmembers"])
         streams[name] = evaluation.stream(sampler, count, config.seed), colours
@@ -187,7 +199,19 @@ def score(run: Run, models: Models) -> tuple[Scores, dict[str, float]]:
     return distances.compare(map(draw, distances.parts(count, size)), features), seconds
 
 
-def _protocol(run: Run) -> tuple[dict[str, Any], Any]:
+def _model(run: Run, keys: Keys, name: str) -> tuple[ConfigDict, Weights]:
+    """With the config that scores it on the table's cubes, however its own were read."""
+    config, weights = run.model(keys, name)
+    if (scale := weights.arrays["unmixing"]["scale"]) > _LARGEST_VALUE:
+        raise UserError(
+            f"The weights learned from values up to {scale:.4g}, and this table's cubes run from 0 "
+            f"to 1. Train on {config.data.train}, or leave out --weights."
+        )
+    stored = {k: v for k, v in weights.config.items() if not k.startswith(ubf_data.READING)}
+    return evaluation.settings(config, dataclasses.replace(weights, config=stored)), weights
+
+
+def _protocol(run: Run) -> tuple[dict[str, Any], Path]:
     keys, held_out = ubf_data.unpaired(run)
     return keys | ({} if run.preset == "paper" else SMALL), held_out
 
@@ -201,7 +225,7 @@ def _variants(run: Run, key: str, every: Iterable[Any]) -> Iterable[Any]:
     return [run.config()[key]] if key in run.keys else every
 
 
-def _check_generator(weights: Weights, names: list[str], cube: Any) -> None:
+def _check_generator(weights: Weights, names: list[str], cube: Scene) -> None:
     """Given weights may have been trained for something else."""
     size, bands = weights.config["data.crop"], weights.arrays["unmixing"]["endmembers"].shape[1]
     if (size, size, bands) != cube.shape or not set(names) <= set(weights.facts["class_names"]):

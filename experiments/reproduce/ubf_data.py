@@ -15,6 +15,7 @@ from PIL import Image
 import hsijax
 from experiments.reproduce.run import Run
 from hsijax import io
+from hsijax.cube import Scene
 from hsijax.data import bands, folders
 from hsijax.data.crops import middle, strips
 from hsijax.errors import UserError
@@ -25,6 +26,7 @@ VISIBLE = np.isin(np.arange(1, 129), range(8, 67))  # 59 bands, from 399 to 698 
 PATCHES = {"train": "patch_282.mat", "test": "patch_118.mat"}
 SIDE = 256  # of the paper's photographs and samples
 SCENES, TRAINING_SCENES = 1076, 761  # of Table 3, whose accuracies are all shares of 315
+READING = "input.", "data.bands"  # keys that a prepared cube no longer needs
 
 _SOURCES = (
     f"{CHIKUSEI} (https://naotoyokoya.com/Download.html) and the folder AID of photographs "
@@ -62,7 +64,7 @@ def labelled(run: Run) -> Path:
         root = inner[0]
     is_split = [folder.name for folder in inner] == ["test", "train"]
 
-    def open_cube(path: Path) -> Any:
+    def open_cube(path: Path) -> Scene:
         return bands.selected(io.open_scene(path, io.ReadOptions(**config.input)), config)
 
     def lay_out(_: Path, folder: Path) -> None:
@@ -87,7 +89,7 @@ def labelled(run: Run) -> Path:
 
 def prepared(run: Run) -> Run:
     """The run without the keys that say how to read the files, which `labelled` has applied."""
-    keys = {k: v for k, v in run.keys.items() if not k.startswith(("input.", "data.bands"))}
+    keys = {k: v for k, v in run.keys.items() if not k.startswith(READING)}
     return dataclasses.replace(run, keys=keys)
 
 

@@ -10,6 +10,7 @@ from scipy import ndimage
 import hsijax
 from experiments.reproduce import ubf_data
 from experiments.reproduce.__main__ import main
+from hsijax.inference import weights
 from hsijax.methods.ubf import downstream
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -46,11 +47,19 @@ def test_tables_1_and_2_take_chikusei_and_aid_as_they_are_distributed(tmp_path, 
     assert len(parts[1]) == 16
     assert Image.open(tmp_path / "data/photographs/test/Farmland/1.png").size == (256, 256)
 
-    assert main(["ubf", "2", *flags, f"--weights={tmp_path}/vdvae"]) == 0
+    trained = weights.load(tmp_path / "vdvae")
+    trained.config["data.bands"] = "8-66"  # as if it had read the whole scene
+    weights.save(given := tmp_path / "given.npz", trained)
+    assert main(["ubf", "2", *flags, f"--weights={given}"]) == 0
     one, two = rows(first), rows(capsys.readouterr().out)
     assert two["Abundance(5)"][4:7] == one["UBF+VDVAE"][:3]
     assert float(two["linear regression"][1]) > 10
-    assert float(one["white noise"][0]) != float(one["training crops"][0])
+    assert one["white noise"][:3] == two["white noise"][4:7]
+
+    trained.arrays["unmixing"]["scale"] = np.float32(4000)
+    weights.save(given, trained)
+    assert main(["ubf", "2", *flags, f"--weights={given}"]) == 2
+    assert "values up to 4000" in capsys.readouterr().err
 
 
 class Linear(nn.Module):
