@@ -146,8 +146,8 @@ def test_the_response_is_known_for_simulated_input_alone(folder):
     assert not config.predict.known_response  # Weights store it, and would take it to real scenes.
 
 
-@pytest.mark.parametrize("response", ["average", "curves"])
-def test_the_baselines_ridge_is_fitted_to_the_response_of_its_input(response):
+@pytest.mark.parametrize(("response", "other"), [("average", "curves"), ("curves", "average")])
+def test_the_baselines_ridge_is_fitted_to_the_response_of_its_input(response, other):
     [source] = pairs.simulated(configs.load("cos2a:paper", {"data.response": response}))
     crops = [source.crop(np.random.default_rng(seed), 6) for seed in range(60)]
     sharp, cube = (np.vstack([crop[part] for crop in crops]) for part in (1, 2))
@@ -157,7 +157,7 @@ def test_the_baselines_ridge_is_fitted_to_the_response_of_its_input(response):
             22:34
         ].mean()
 
-    assert min(("average", "curves"), key=bias) == source.response == response
+    assert bias(source.response) < bias(other) / 2
 
 
 def test_real_scenes_are_registered_at_half_their_resolution(tmp_path):
