@@ -93,8 +93,9 @@ def load(spec: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
     if get_config is None:
         raise UserError(f"{path} is not a config: it must define get_config(preset).")
     config = get_config(preset)
-    if preset not in ("", *PRESETS) and config.to_dict() == get_config("").to_dict():
-        raise UserError(f"{name} has no preset '{preset}'. Use :{', :'.join(PRESETS)} or none.")
+    if preset not in ("", "paper", "smoke") and config.to_dict() == get_config("").to_dict():
+        others = ", ".join(f":{other}" for other in PRESETS if other != preset)
+        raise UserError(f"{name} has no preset '{preset}'. Use {others} or none.")
     config.preset = preset
     overrides = dict(overrides or {})
     if "edition" in overrides:
