@@ -65,9 +65,9 @@ def get_config(preset: str = "") -> ConfigDict:
         config.data.update(crop=64, response="average", full_range=False, flawed_share=0.0)
         config.evaluation.calibrate = True
     if preset == "paper_cpu":
-        config.update(steps=9000, batch_size=4)
-        config.optimizer.update(learning_rate=2e-3, period=1500)
-        config.model.update(blocks=1, width=32)
+        config.update(steps=15_000, batch_size=4)
+        config.optimizer.update(learning_rate=1.5e-3, period=3000)
+        config.model.update(stages=3, blocks=1, width=48)
         config.data.crop = 12
     if preset == "smoke":
         config.update(steps=10, batch_size=4, checkpoint_every=5)
