@@ -118,7 +118,8 @@ class Converter:
             error = jnp.linalg.norm(parts * self.error_weights[:, None], axis=0)
             strange = distance(bands.T, self.arrays["prototypes"]) > self.arrays["strange"]
             planes = jnp.vstack([coefficients, sharp]), jnp.stack([error, strange])
-            return results(known, *(part.reshape(-1, *known.shape) for part in planes), self.basis)
+            factors, doubts = (part.reshape(-1, *known.shape) for part in planes)
+            return results(known, factors, doubts, self.basis)
 
         return PerPixel(finish, (*network.sharpener(seen), known), HALO)
 
