@@ -65,6 +65,7 @@ def get_config(preset: str = "") -> ConfigDict:
     config.data.crop = 16
     config.data.scale = 0.0  # divides the cubes; 0 takes the colours' 99th percentile
     config.data.relight = 0.6  # how far crops stray from their flight's light and haze
+    config.data.headroom = 1.0  # the first illumination, over the mean cube by the mean library
     config.data.water_bands = True  # False drops 104-114 and 152-168 of AVIRIS's 224 bands
 
     config.predict = {
@@ -89,13 +90,13 @@ def get_config(preset: str = "") -> ConfigDict:
         config.discriminators.update(spatial=(64, 128, 256, 512), spacing=16, in_step=True)
         config.discriminators.spectral = (128, 256, 512, 1024, 512)
         config.predict.views = 1
-        config.data.update(crop=256, scale=4095.0, relight=0.0, water_bands=False)
+        config.data.update(crop=256, scale=4095.0, relight=0.0, water_bands=False, headroom=2.5)
     if preset == "paper_cpu":
-        config.update(steps=2000, batch_size=6)
-        config.optimizer.update(learning_rate=3e-3, period=400)
-        config.model.update(widths=(24, 16, 16, 16, 16), blocks=1, hyper_width=16)
-        config.discriminators.update(spatial=(8, 16, 32, 64), spectral=(16, 32, 64, 128, 64))
-        config.data.crop = 32
+        config.update(steps=4000, batch_size=8)
+        config.optimizer.update(learning_rate=5e-3, warmup=100, period=800)
+        config.model.update(widths=(32, 8, 8, 8), blocks=1, tile=8, neurons=8, hyper_width=8)
+        config.discriminators.update(spatial=(8, 16, 32), spectral=(16, 32, 64, 128, 64), spacing=8)
+        config.data.crop = 16
     if preset == "smoke":
         config.update(steps=10, batch_size=4, checkpoint_every=5)
         config.optimizer.update(name="adam", learning_rate=1e-3)
@@ -106,4 +107,9 @@ def get_config(preset: str = "") -> ConfigDict:
 
 def earlier_defaults(edition: int, preset: str) -> dict[str, object]:
     """Where edition 1 of `:paper` differs. A run resumes under the defaults that it began with."""
-    return {"model.raw_skips": False, "discriminators.in_step": False, "data.water_bands": True}
+    return {
+        "model.raw_skips": False,
+        "discriminators.in_step": False,
+        "data.water_bands": True,
+        "data.headroom": 1.0,
+    }

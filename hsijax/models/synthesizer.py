@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from hsijax.models import neural_mixing
 from hsijax.models.neural_mixing import Abundances, Generated, Spectra
-from hsijax.models.residual_unet import Features, ResidualUNet
+from hsijax.models.residual_unet import Features, ResidualUNet, centred
 from hsijax.solvers.reweighting import match_colour
 
 _DARKEST = 0.02  # keeps the logarithm of a colour finite
@@ -152,7 +152,8 @@ class Synthesizer(nn.Module):
 
     def _logits(self, hidden: Features, features: Features, materials: int, halo: int) -> Features:
         if not self.pixel_layers:
-            return _trim(nn.Conv(materials, (3, 3), name="head")(hidden), halo)
+            start = centred(0.1) if self.raw_skips else nn.initializers.lecun_normal()
+            return _trim(nn.Conv(materials, (3, 3), kernel_init=start, name="head")(hidden), halo)
         hidden = _trim(jnp.concatenate([hidden, features], axis=-1), halo)
         for _ in range(self.pixel_layers):
             hidden = nn.gelu(nn.Dense(4 * self.widths[0])(hidden))

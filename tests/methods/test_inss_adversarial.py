@@ -94,6 +94,7 @@ def test_the_first_edition_is_the_config_that_lacks_the_new_keys():
     earlier, lacking = (configs.load("inss:paper", SMALL | keys) for keys in ({"edition": 1}, {}))
     lacking.unlock()
     del lacking.model.raw_skips, lacking.discriminators.in_step, lacking.data.water_bands
+    del lacking.data.headroom
     for config in (earlier, lacking):
         state = jax.eval_shape(task_of(config).init, KEY)
         assert set(state.generator.params["ResidualUNet_0"]["Conv_0"]) == {"kernel"}
@@ -101,3 +102,12 @@ def test_the_first_edition_is_the_config_that_lacks_the_new_keys():
         adam, schedule = optimizer.init(np.float32(0))
         last = adam, schedule._replace(count=np.int32(12))  # Here the cosine has yet to start.
         assert optimizer.update(np.float32(1), last)[0] == pytest.approx(-1e-5, rel=1e-3)
+
+
+@pytest.mark.parametrize(("edition", "headroom"), [(1, 1), (2, 2.5)])
+def test_the_first_illumination_leaves_room_above_the_mean_cube(edition, headroom):
+    config = configs.load("inss:paper", SMALL | {"edition": edition})
+    task = task_of(config)
+    optics = jax.jit(lambda: task.init(KEY).constants["optics"])()
+    even = 4095 * optics["sunlight"] * optics["endmembers"].mean(axis=0)
+    np.testing.assert_allclose(even, headroom * radiance().data.mean(axis=(0, 1)), rtol=1e-4)

@@ -193,6 +193,8 @@ def _fit_constants(
         whitening = np.diag(1 / tones.std(axis=0))
     mean, library_mean = pixels.mean(axis=0), endmembers.spectra.mean(axis=0)
     sunlight = np.maximum(mean, 1e-4) / np.maximum(library_mean, 1e-3)
+    # Libraries are brighter than most ground. Under too dim a start, no mixture is bright enough.
+    sunlight *= config.data.get("headroom", 1)
     spread = pixels.var(axis=0) if config.loss.band_weighted else np.ones_like(mean)
     optics = (endmembers.spectra, sunlight, rgb, tones.mean(axis=0), whitening)
     constants = {
@@ -217,6 +219,7 @@ def _check(config: ConfigDict) -> None:
     terms = [f"loss.{name}" for name in config.loss if name != "band_weighted"]
     at_least(config, 0, *terms)
     require(config, "loss.pixel", any(config[key] for key in terms), "positive if no other term is")
+    require(config, "data.headroom", config.data.get("headroom", 1) > 0, "positive")
     require(config, "discriminators.rate", config.discriminators.rate > 0, "positive")
     grid = Synthesizer(**model).grid
     tiles = [2**level for level in range(1, len(model.widths))]
