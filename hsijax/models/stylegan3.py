@@ -214,10 +214,11 @@ def _moved(rows: Any, columns: Any, *pose: Float[Array, " #batch"]) -> tuple[Arr
 def _convolve(values: Array, kernel: Float[Array, "side side inputs outputs"], pad: int) -> Array:
     if len(kernel) == 1:
         return values @ kernel[0, 0]
+    # On a CPU, the kernel's gradient is many times slower if the convolution pads beyond "SAME".
+    more = pad - len(kernel) // 2
+    values = jnp.pad(values, ((0, 0), (more, more), (more, more), (0, 0)))
     layout = "NHWC", "HWIO", "NHWC"
-    return jax.lax.conv_general_dilated(
-        values, kernel, (1, 1), [(pad, pad)] * 2, None, None, layout
-    )
+    return jax.lax.conv_general_dilated(values, kernel, (1, 1), "SAME", None, None, layout)
 
 
 def _activate(values: Array) -> Array:
