@@ -85,7 +85,7 @@ class _Effort(NamedTuple):
     """What Table III spends on its networks. The paper gives none of this."""
 
     steps: int  # of the unmixer, and of each classifier
-    narrowing: int  # divides the classifiers' widths
+    narrowing: int  # divides the classifiers' widths, and the channels that they are given
     images: int  # of which synthetic cubes are made
     side: int  # of each
 
@@ -126,10 +126,14 @@ def table_3(run: Run) -> None:
     cube, labels = _salinas(run)
     effort = _EFFORTS.get(run.preset, _ON_A_CPU)
     if effort.narrowing > 1:
-        share = f"1/{effort.narrowing}"
-        run.differs(f"The classifiers have {share} of their width, and take {effort.steps} steps.")
+        run.differs(
+            f"The four networks have 1/{effort.narrowing} of their width, of the bands and of the "
+            f"abundances, and take {effort.steps} steps."
+        )
     abundances, workdir = _abundances(run, cube, effort)
-    images = {"bands": cube.data, "abundances": np.dstack([cube.data, abundances])}
+    bands, count = cube.data[..., :: effort.narrowing], abundances.shape[2] // effort.narrowing
+    varied = np.sort(np.argsort(-abundances.var(axis=(0, 1)))[: max(count, 1)])
+    images = {"bands": bands, "abundances": np.dstack([bands, abundances[..., varied]])}
     draws = np.array([_draw(labels, count) for count in _SAMPLES])
     scored = np.argwhere((labels > 0) & ~draws.any(axis=0))
 
@@ -147,12 +151,10 @@ def table_3(run: Run) -> None:
             for way, image in images.items()
         )
         ours[name] = row(*answers)
+    means = ndimage.uniform_filter(cube.data, (3, 3, 1))
     plain, helped, smoothed = (
         [_linear(image, draw, scored) for draw in draws]
-        for image in (
-            *images.values(),
-            np.dstack([cube.data, ndimage.uniform_filter(cube.data, (3, 3, 1))]),
-        )
+        for image in (cube.data, np.dstack([cube.data, abundances]), np.dstack([cube.data, means]))
     )
     ours["linear"] = row(plain, helped)
     ours["linear, with 3 x 3 means in place of abundances"] = row(plain, smoothed)

@@ -73,7 +73,7 @@ class ResidualUNet(nn.Module):
 
 
 def centred(gain: float) -> nn.initializers.Initializer:
-    """A kernel that starts as a 1 x 1 one. Random outer taps would blur, and are slow to unlearn."""
+    """A kernel that starts as a 1 x 1 one. Random outer taps blur, and are slow to unlearn."""
 
     def start(key: Array, shape: Sequence[int], dtype: Any = float) -> Array:
         middle = gain * nn.initializers.lecun_normal()(key, shape[2:], dtype)
