@@ -181,17 +181,17 @@ def _narrow(config: ConfigDict) -> None:
     config.model.encoder.update(widths=(16, 16), modules=1)
 
     ddpm, stylegan3, vdvae = config.model.ddpm, config.model.stylegan3, config.model.vdvae
-    ddpm.update(widths=(16, 32, 32), blocks=1, attention=8)
+    ddpm.update(widths=(16, 32, 32), blocks=1, attention=8, chain=32, betas=(2e-3, 0.35))
     stylegan3.update(latent=64, layers=5, channel_base=256, channel_max=32, margin=2)
     stylegan3.update(r1_weight=0.02, half_life=100.0, magnitude_decay=0.99)
-    vdvae.update(width=32, bottleneck=16, latent=4, average_decay=0.99)
+    vdvae.update(width=16, bottleneck=16, latent=4, average_decay=0.99)
     vdvae.update(encoder_blocks=(1, 1, 1, 1, 1), decoder_blocks=(1, 1, 1, 1, 1))
-    config.predict.update(sampler="fast", sampler_steps=20)
 
-    config.steps = _each(config, 4000, 4000, 4000)
-    config.batch_size = 8
-    config.optimizer.learning_rate = _each(config, 2e-3, 3e-4, 2e-3)
-    config.evaluation.samples = 500
+    config.steps = _each(config, 3000, 4500, 7000)
+    config.batch_size = _each(config, 8, 8, 4)
+    config.optimizer.update(schedule="late_cosine", period=_each(config, 1500, 3000, 2000))
+    config.optimizer.learning_rate = _each(config, 3e-3, 4e-4, 4e-3)
+    config.evaluation.samples = 2000
 
 
 def _each(config: ConfigDict, ddpm: Any, stylegan3: Any, vdvae: Any) -> FieldReference:

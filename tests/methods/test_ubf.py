@@ -79,7 +79,7 @@ def draw(source, count, seed=0, **overrides):
 def test_training_reports_scores_beside_baselines(root):
     found = json.loads((root / "run/metrics.json").read_text())
     assert 0 < found["frechet"] < found["baselines"]["white noise"]["frechet"]
-    assert 0 < found["sam"] < 5  # The mean spectrum is over 15 degrees away.
+    assert 0 < found["sam"] < 2  # Each cube's mean spectrum is over 7 degrees away.
     assert found["details"]["classes"] == ["field", "sea", "town"]
     assert "Nearest training crops" in (root / "run/report.html").read_text()
 
