@@ -1,10 +1,11 @@
-"""INSS on real AVIRIS radiance: the benchmark, ablations, scenes left out, and the cost.
+"""INSS on real AVIRIS radiance: the benchmark, scenes left out, and the cost.
 
 Runs are kept in runs/inss-experiments, and one that is already there is not trained again.
 """
 
 import json
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,43 +18,29 @@ from hsijax.inference import weights
 
 RUNS = Path("runs/inss-experiments")
 
-_HEADINGS = ("MPSNR (dB)", "SAM (°)", "RMSE", "MSSIM", "MRAE")
-_FORMATS = {"psnr": ".2f", "sam": ".2f", "rmse": ".1f", "ssim": ".4f", "mrae": ".3f"}
 _FLIGHTS = ("airport-4", "beach-1", "beach-3")  # Each is the only scene of its flight.
 
 
 def benchmark(data: Path) -> None:
-    """Trained on radiance/train, scored on radiance/test."""
-    found = _read(trained(data))
-    scenes = found["scenes"] | {"mean": {OURS: found} | found["baselines"]}
-    rows = [
-        (Path(scene).stem, name, *_cells(scores))
-        for scene, estimators in scenes.items()
-        for name, scores in estimators.items()
-    ]
-    measure.print_table(("Scene", "Estimator", *_HEADINGS), rows)
-
-
-def ablations(data: Path) -> None:
-    """The default with one thing changed, as means over radiance/test."""
+    """The default, and the same with one thing changed: trained on radiance/train, and tested."""
     changes = {
         "default": (),
         "order-1": ("--config.model.order=1",),
         "discriminators": ("--config.loss.adversarial=0.01",),
     }
-    rows = [(name, *_cells(_read(trained(data, name, *flags)))) for name, flags in changes.items()]
-    measure.print_table(("Run", *_HEADINGS), rows)
+    rows = {}
+    for name, flags in changes.items():
+        found = _read(trained(data, name, *flags))
+        for each in (OURS, *found["baselines"]):
+            rows[name if each == OURS else each] = [own[each] for own in found["scenes"].values()]
+    _print([Path(scene).stem for scene in found["scenes"]], rows)
 
 
 def left_out(data: Path) -> None:
     """Three training scenes, each scored by a model of the other five."""
     results = [_read(without(data, name)) for name in _FLIGHTS]
     columns = [{OURS: found} | found["baselines"] for found in results]
-    rows = []
-    for name in columns[0]:
-        pairs = np.array([[column[name]["psnr"], column[name]["sam"]] for column in columns])
-        rows.append((name, *(f"{psnr:.2f} / {sam:.1f}" for psnr, sam in [*pairs, pairs.mean(0)])))
-    measure.print_table(("MPSNR (dB) / SAM (°)", *_FLIGHTS, "mean"), rows)
+    _print(_FLIGHTS, {name: [column[name] for column in columns] for name in columns[0]})
 
 
 def cost(data: Path) -> None:
@@ -97,9 +84,14 @@ def _read(workdir: Path, name: str = "metrics.json") -> Any:
     return json.loads((workdir / name).read_text())
 
 
-def _cells(scores: dict[str, float]) -> list[str]:
-    return [format(scores[metric], style) for metric, style in _FORMATS.items()]
+def _print(scenes: Sequence[str], estimators: dict[str, list[dict[str, float]]]) -> None:
+    rows = []
+    for name, each in estimators.items():
+        scores = np.array([[own["psnr"], own["sam"], own["rmse"]] for own in each])
+        pairs = [f"{psnr:.2f} / {sam:.2f}" for psnr, sam, _ in [*scores, scores.mean(axis=0)]]
+        rows.append((name, *pairs, f"{scores[:, 2].mean():.1f}"))
+    measure.print_table(("MPSNR (dB) / SAM (°)", *scenes, "Mean", "Mean RMSE"), rows)
 
 
 if __name__ == "__main__":
-    measure.run_tables(__doc__, benchmark, ablations, left_out, cost)
+    measure.run_tables(__doc__, benchmark, left_out, cost)

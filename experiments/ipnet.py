@@ -4,7 +4,6 @@ python -m experiments.ipnet --data DIR [table]
 """
 
 import dataclasses
-import json
 import tempfile
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from hsijax.methods.ipnet import benchmark, evaluation, training
 from hsijax.methods.ipnet.trust import Verdict
 
 ABLATIONS = {
+    OURS: {},
     "no channel attention": {"model.attention": ""},
     "no local discriminator": {"discriminator.local": False},
     "no gradient consistency": {"loss.gradient": 0.0},
@@ -67,27 +67,18 @@ def gains(truth: np.ndarray, damaged: np.ndarray, *estimates: np.ndarray) -> lis
     return [f"{10 * np.log10(errors[0] / error):+.2f}" for error in errors[1:]]
 
 
-def indian_pines(data: Path) -> None:
-    """The command with no input, timed from a cold start."""
-    with tempfile.TemporaryDirectory() as workdir:
-        cost = measure.hsijax("--config=ipnet", f"--workdir={workdir}")
-        found = json.loads(Path(workdir, "metrics.json").read_text())
-    measure.print_table(
-        ["", "PSNR", "SSIM", "SAM in holes", "RMSE in holes"],
-        (
-            [name, *map("{:.{}f}".format, np.array([*scores.values()], float), (2, 4, 2, 4))]
-            for name, scores in found["scenes"]["Indian Pines"].items()
-        ),
-    )
-    print(f"{found['details']}; {cost.seconds:.0f} s and {cost.megabytes:.0f} MB.\n", flush=True)
-
-
 def ablations(data: Path) -> None:
+    """Indian Pines, as in the paper's Table III, which `experiments.reproduce` prints."""
     truth, damaged = benchmark.indian_pines()
-    rows = []
+    fills = {}
     for name, overrides in ABLATIONS.items():
-        _, repaired, _ = fitted_and_repaired(damaged, overrides)
-        scores = evaluation.score(truth.data, damaged.data, repaired.data)
+        weights, repaired, _ = fitted_and_repaired(damaged, overrides)
+        fills[name] = repaired.data
+    rows = []
+    for name, fill in (
+        evaluation.baselines(configs.load("ipnet"), weights, damaged) | fills
+    ).items():
+        scores = evaluation.score(truth.data, damaged.data, fill)
         rows.append([name, f"{scores['psnr']:.2f}", f"{scores['ssim']:.4f}"])
     measure.print_table(["Indian Pines", "PSNR", "SSIM"], rows)
 
@@ -136,4 +127,4 @@ def cost(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    measure.run_tables(__doc__, indian_pines, ablations, radiance, some_bands, cost)
+    measure.run_tables(__doc__, ablations, radiance, some_bands, cost)

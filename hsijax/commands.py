@@ -20,6 +20,9 @@ from hsijax.training import workdir as workdirs
 
 log = logging.getLogger(__name__)
 
+# How a scored input is made from its truth.
+_SIMULATION = "data.noise", "data.response", "data.full_range", "data.flawed_share"
+
 # The flags that each mode needs, and the others that it takes.
 _FLAGS = {
     "train": ((), ("workdir",)),
@@ -132,13 +135,13 @@ def _config(flags: argparse.Namespace) -> ConfigDict:
     config = configs.load(flags.config, flags.overrides)
     in_a_run = flags.mode == "train" or (flags.mode == "eval" and not flags.weights)
     workdir = flags.workdir or (workdirs.default(config) if in_a_run else None)
-    if workdir and (edition := workdirs.earlier_edition(workdir, config)):
+    if workdir and (earlier := workdirs.earlier_edition(workdir, config)):
         log.info(
             "%s began under edition %d of the defaults, and keeps it. For edition %d, choose "
             "another --workdir.",
-            *(workdir, edition, config.edition),
+            *(workdir, earlier["edition"], config.edition),
         )
-        return configs.load(flags.config, {"edition": edition} | flags.overrides)
+        return configs.load(flags.config, earlier | flags.overrides)
     return config
 
 
@@ -164,8 +167,7 @@ def _weights(
         raise UserError(f"{path} holds weights for {found.method}. Use --config={found.method}.")
     check_overrides(config, flags.overrides, found, name)
     if path:
-        simulation = ("data.noise", "data.response") if flags.mode == "eval" else ()
-        follow(config, flags.overrides, found, *simulation)
+        follow(config, flags.overrides, found, *_SIMULATION * (flags.mode == "eval"))
     log.info("Using %s (%d steps of training).", name, found.facts["steps"])
     return found
 

@@ -109,22 +109,39 @@ def _take_edition(config: ConfigDict, edition: Any) -> None:
     override(config, {"edition": edition})
     require(config, "edition", 1 <= config.edition <= latest, f"from 1 to {latest}")
     if config.edition < latest:
-        module = runpy.run_path(str(_BUILT_IN / f"{config.method}.py"))
-        today = module["get_config"](config.preset)
-        earlier = module["earlier_defaults"](config.edition, config.preset)
-        override(config, {key: earlier[key] for key in earlier if config[key] == today[key]})
+        preset, today, own = *_origin(config), flatten(config)
+        earlier = _module(config.method)["earlier_defaults"](config.edition, preset)
+        others = own.keys() & flatten(today).keys() - earlier.keys()
+        with today.ignore_type():  # A default may follow another key.
+            today.update_from_flattened_dict({key: own[key] for key in others})
+        unset = [key for key in earlier if key in own and own[key] == today[key]]
+        override(config, {key: earlier[key] for key in unset})
 
 
 def inherit(config: ConfigDict, stored: Mapping[str, Any], given: Collection[str]) -> ConfigDict:
     """Takes stored values in place, but for the keys that are `given` or that a user's file set."""
     if config.method not in built_in():
         return config
-    module = runpy.run_path(str(_BUILT_IN / f"{config.method}.py"))
-    defaults, own = flatten(module["get_config"](config.preset)), flatten(config)
+    defaults, own = flatten(_origin(config)[1]), flatten(config)
     free = [
         key for key in own if key not in given and key in defaults and own[key] == defaults[key]
     ]
     return override(config, {key: stored[key] for key in free if stored.get(key) is not None})
+
+
+def _origin(config: ConfigDict) -> tuple[str, ConfigDict]:
+    """A config's built-in preset. A user's file may start from one unnamed: then the nearest."""
+    get_config, own = _module(config.method)["get_config"], flatten(config)
+
+    def distance(preset: str) -> int:
+        return sum(own.get(key) != value for key, value in flatten(get_config(preset)).items())
+
+    preset = config.preset or min(("", *PRESETS), key=distance)
+    return preset, get_config(preset)
+
+
+def _module(method: str) -> dict[str, Any]:
+    return runpy.run_path(str(_BUILT_IN / f"{method}.py"))
 
 
 def override(config: ConfigDict, overrides: Mapping[str, Any]) -> ConfigDict:

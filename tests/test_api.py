@@ -64,3 +64,4 @@ def test_the_command_follows_the_weights_but_flags_and_a_users_file_win(
     assert command(f"--config={tmp_path}/mine.py", *flags) == 0
     found = [(config.predict.endmembers, config.data.response) for config in seen]
     assert found == [(7, "average"), (7, "curves"), (3, "average")]
+    assert (seen[0].data.flawed_share, seen[0].data.full_range) == (0, False)

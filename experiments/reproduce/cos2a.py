@@ -131,6 +131,8 @@ def _scale(run: Run, cubes: list[Path]) -> dict[str, object]:
     with io.open_scene(cubes[0], io.ReadOptions(**run.config().input)) as scene:
         rows, columns, bands = scene.shape
         in_counts = np.mean(scene.window(slice(0, min(rows, 256)), slice(0, columns)) > 2) > 0.05
+    if bands < 100:
+        raise run.missing(OBTAIN)
     if (len(cubes), rows, columns) != (646, 256, 256) or bands not in (172, 224):
         run.differs(
             f"The data is not the paper's 646 cubes of 256 x 256 x 172: there are {len(cubes)}, "

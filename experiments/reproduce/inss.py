@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from ml_collections import ConfigDict
 from scipy import ndimage
-from scipy.io import loadmat
 
 import hsijax
 from experiments.reproduce.run import Run
@@ -21,7 +20,8 @@ from hsijax.data.crops import middle
 from hsijax.errors import UserError
 from hsijax.evaluation.report import OURS
 from hsijax.inference.weights import Weights
-from hsijax.methods.inss import downstream, protocol, scoring
+from hsijax.io.formats.matlab import open_matlab
+from hsijax.methods.inss import cubes, downstream, protocol, scoring
 from hsijax.methods.inss.downstream import Image, Positions
 from hsijax.models import patch_classifiers
 from hsijax.sensors import aviris
@@ -81,17 +81,22 @@ _TABLE_3 = {
 }
 
 
-class _Effort(NamedTuple):
-    """What Table III spends on its networks. The paper gives none of this."""
+# The paper gives none of these. The classifiers' steps, and the divisor of their widths and
+# channels, follow the scene alone.
+_ON_SALINAS, _ON_A_STAND_IN = (5000, 1), (200, 4)
+_SALINAS_LABELS = 512, 217, 16  # rows, columns, classes
 
-    steps: int  # of the unmixer, and of each classifier
-    narrowing: int  # divides the classifiers' widths, and the channels that they are given
+
+class _Effort(NamedTuple):
+    """What a preset spends on the unmixer of Eq. 20."""
+
+    steps: int
     images: int  # of which synthetic cubes are made
     side: int  # of each
 
 
-_EFFORTS = {"paper": _Effort(5000, 1, 64, 128), "smoke": _Effort(10, 16, 2, 32)}
-_ON_A_CPU = _Effort(300, 4, 16, 96)
+_EFFORTS = {"paper": _Effort(5000, 64, 128), "smoke": _Effort(10, 2, 32)}
+_ON_A_CPU = _Effort(300, 16, 96)
 
 
 def table_1(run: Run) -> None:
@@ -124,14 +129,15 @@ def table_2(run: Run) -> None:
 
 def table_3(run: Run) -> None:
     cube, labels = _salinas(run)
-    effort = _EFFORTS.get(run.preset, _ON_A_CPU)
-    if effort.narrowing > 1:
+    is_salinas = (*labels.shape, labels.max()) == _SALINAS_LABELS
+    steps, narrowing = _ON_SALINAS if is_salinas else _ON_A_STAND_IN
+    if not is_salinas:
         run.differs(
-            f"The four networks have 1/{effort.narrowing} of their width, of the bands and of the "
-            f"abundances, and take {effort.steps} steps."
+            f"The scene has {labels.max()} classes, and is not Salinas with 16. So the networks "
+            f"have 1/{narrowing} of their width, bands and abundances, and take {steps} steps."
         )
-    abundances, workdir = _abundances(run, cube, effort)
-    bands, count = cube.data[..., :: effort.narrowing], abundances.shape[2] // effort.narrowing
+    abundances, workdir = _abundances(run, cube, _EFFORTS.get(run.preset, _ON_A_CPU))
+    bands, count = cube.data[..., ::narrowing], abundances.shape[2] // narrowing
     varied = np.sort(np.argsort(-abundances.var(axis=(0, 1)))[: max(count, 1)])
     images = {"bands": bands, "abundances": np.dstack([bands, abundances[..., varied]])}
     draws = np.array([_draw(labels, count) for count in _SAMPLES])
@@ -143,10 +149,10 @@ def table_3(run: Run) -> None:
 
     ours = {}
     for name, (kind, _) in _TABLE_3.items():
-        network = kind(int(labels.max()), kind.width // effort.narrowing)
+        network = kind(int(labels.max()), kind.width // narrowing)
         answers = (
             downstream.classify(
-                network, image, draws, scored, effort.steps, workdir=workdir / f"{name}-{way}"
+                network, image, draws, scored, steps, workdir=workdir / f"{name}-{way}"
             )
             for way, image in images.items()
         )
@@ -168,6 +174,8 @@ def _splits(run: Run) -> list[dict[str, Path]]:
     """Each folder `train` of hyperspectral cubes below `--data`, with the others beside it."""
     found = []
     for train in sorted(run.data.rglob("train")) if run.data and run.data.is_dir() else ():
+        if not (train.is_dir() and any(train.iterdir())):
+            continue
         with io.open_scene(folders.find(train)[0], io.ReadOptions()) as first:
             if first.shape[2] < 100:
                 continue
@@ -230,9 +238,10 @@ def _scores(
     run: Run, config: ConfigDict, weights: Weights, training: Any = None
 ) -> dict[str, list[float | None]]:
     scenes = scoring.scored_cubes(config, weights).scenes
-    if len(scenes) != 76 or scenes[0].shape != (512, 512, 196):
+    count = 196 if cubes.is_whole_aviris(scenes[0]) else scenes[0].shape[2]
+    if (len(scenes), *scenes[0].shape[:2], count) != (76, 512, 512, 196):
         run.differs(
-            f"{len(scenes)} cubes of {scenes[0].shape[2]} bands are scored. The paper scores 76 of "
+            f"{len(scenes)} cubes of {count} bands are scored. The paper scores 76 of "
             "512 x 512 x 196."
         )
     found = protocol.scores(weights, scenes, training)
@@ -247,8 +256,8 @@ def _salinas(run: Run) -> tuple[hsijax.Cube, Labels]:
     images = [path.with_name(stem + ending) for ending in ("_corrected.mat", ".mat")]
     if not (image := next(filter(Path.is_file, images), None)):
         raise run.missing(_SALINAS)
-    cube = hsijax.read(image)
-    maps = [value for value in loadmat(path).values() if np.shape(value) == cube.data.shape[:2]]
+    cube, file = hsijax.read(image), open_matlab(path)
+    maps = [file.load(n) for n, each in file.arrays.items() if each.shape == cube.data.shape[:2]]
     if len(maps) != 1:
         raise UserError(f"{path} does not hold one map of {image}'s size. Obtain {_SALINAS}.")
     centres = cube.wavelengths
@@ -258,8 +267,6 @@ def _salinas(run: Run) -> tuple[hsijax.Cube, Labels]:
     if centres is None:
         raise UserError(f"{image} has no wavelengths, nor 204 or 224 bands. Obtain {_SALINAS}.")
     labels = np.searchsorted(np.union1d(maps[0], [0]), maps[0])
-    if (*labels.shape, labels.max()) != (512, 217, 16):
-        run.differs(f"The scene is {stem}, with {labels.max()} classes, and not Salinas with 16.")
     return dataclasses.replace(cube, wavelengths=centres), labels
 
 

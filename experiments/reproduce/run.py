@@ -97,8 +97,8 @@ class Run:
             api.check_overrides(config, self.keys, self.weights, "the weights")
             return api.follow(config, {*(keys or {}), *self.keys}, self.weights), self.weights
         folder = self.workdir / name
-        if edition := workdirs.earlier_edition(folder, config):
-            config = self.config({"edition": edition, **(keys or {})})
+        if earlier := workdirs.earlier_edition(folder, config):
+            config = self.config({**earlier, **(keys or {})})
         with workdirs.locked(folder, config):
             workdirs.record(folder, config, scene)
             return config, methods.training(self.method).train(config, folder, scene)
@@ -118,4 +118,4 @@ def _figure(value: float | str | None) -> str:
     """Two decimals, or four for a value that two would blur, such as an SSIM or an RMSE."""
     if value is None or isinstance(value, str):
         return value or ""
-    return f"{value:.{4 if abs(value) < 1 else 2}f}"
+    return f"{value * (1 + 1e-12):.{4 if abs(value) < 1 else 2}f}"  # 26.485 rounds up.

@@ -32,7 +32,6 @@ Models = Mapping[str, tuple[ConfigDict, Weights]]
 GENERATORS = {"vdvae": "UBF+VDVAE", "stylegan3": "UBF+StyleGAN3", "ddpm": "UBF+DDPM"}
 DISTANCES = {"frechet": "Distance (FID in the paper)", "recall": "Recall", "precision": "Precision"}
 REBUILT = {"rmse": "RMSE", "pooled_psnr": "PSNR (dB)", "ssim": "SSIM", "sam": "SAD (°)"}
-SMALL = {"data.crop": 32, "evaluation.samples": 2000}  # for every preset but the paper's
 GROWN = 4000, 8000  # Table 3's sets, from its 761 scenes
 _LARGEST_VALUE = 2  # that cubes in the tables' units could have had
 
@@ -212,8 +211,9 @@ def _model(run: Run, keys: Keys, name: str) -> tuple[ConfigDict, Weights]:
 
 
 def _protocol(run: Run) -> tuple[dict[str, Any], Path]:
+    """Real crops must be the size of the samples, and only `paper` can draw 256 pixels."""
     keys, held_out = ubf_data.unpaired(run)
-    return keys | ({} if run.preset == "paper" else SMALL), held_out
+    return keys | ({} if run.preset == "paper" else {"data.crop": 32}), held_out
 
 
 def _variants(run: Run, key: str, every: Iterable[Any]) -> Iterable[Any]:

@@ -45,6 +45,7 @@ def unpaired(run: Run) -> tuple[dict[str, Any], Path]:
         run.differs(f"The photographs are those of {found[0].name}, not AID.")
     photographs = _once(run, "photographs", found[0], _split_photographs)
     keys: dict[str, Any] = {"data.rgb": photographs / "train", "data.eval": photographs / "test"}
+    keys["evaluation.samples"] = 5000 if found[0].name == "AID" else 2000
     if scene:
         run.differs("The paper states no split. We hold out the last quarter of Chikusei's rows.")
         cubes = _once(run, "cubes", scene[0], _split_scene)

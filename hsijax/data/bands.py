@@ -49,7 +49,11 @@ def selected(scene: Scene, config: ConfigDict) -> Scene:
             f"from {places.min():.0f} to {places.max():.0f}{' nm' * in_nm}. Correct that key, or "
             "empty it to take every band."
         )
-    chosen = np.any(inside, axis=0)
+    return subset(scene, np.any(inside, axis=0))
+
+
+def subset(scene: Scene, chosen: Bands) -> Scene:
+    """Some bands, with their wavelengths and the scene's place."""
     metadata = with_bands(scene, np.flatnonzero(chosen).tolist()).metadata()
     return dataclasses.replace(only(scene, chosen), **metadata | {"curves": None})
 

@@ -35,14 +35,7 @@ def clouds(rng: np.random.Generator, size: int) -> Mask:
     return thickness > np.quantile(thickness, rng.uniform(0.75, 0.95))
 
 
-MIXED = (stripe, stripes, clouds)
-
-
-def mixed(rng: np.random.Generator, size: int) -> Mask:
-    return any_of(MIXED)(rng, size)
-
-
-KINDS: dict[str, Draw] = {draw.__name__: draw for draw in (*MIXED, mixed)}
+KINDS: dict[str, Draw] = {draw.__name__: draw for draw in (stripe, stripes, clouds)}
 
 
 def any_of(draws: Sequence[Draw]) -> Draw:

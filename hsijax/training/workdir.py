@@ -44,12 +44,16 @@ def default(config: ConfigDict) -> Path:
     return Path("runs") / "-".join(filter(None, (config.method, config.preset)))
 
 
-def earlier_edition(workdir: Path, config: ConfigDict) -> int | None:
-    """The edition of the defaults that the workdir's run began with, if they have changed since."""
+def earlier_edition(workdir: Path, config: ConfigDict) -> dict[str, Any]:
+    """The keys that resume a run whose defaults have changed since it began. Else there are none.
+
+    They are its edition, and each value that it shares with `config`, which must then stay.
+    """
     recorded = _recorded(workdir) if _has_checkpoints(workdir) else {}
-    if recorded.get("method") == config.method and recorded["edition"] < config.edition:
-        return recorded["edition"]
-    return None
+    if recorded.get("method") != config.method or recorded["edition"] >= config.edition:
+        return {}
+    shared = {k: v for k, v in flatten(config).items() if v is not None and recorded.get(k) == v}
+    return shared | {"edition": recorded["edition"]}
 
 
 @contextlib.contextmanager

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 from scipy.io import savemat
@@ -46,6 +48,7 @@ def test_table_1_trains_and_table_3_takes_its_weights(data, tmp_path, capsys, mo
     assert errors["linear regression"] < 1 < errors["INSS"] < 1000
 
     monkeypatch.setattr(inss, "_TABLE_3", {"3D-FCN": (patch_classifiers.Lee, [0] * 6)})
+    monkeypatch.setattr(inss, "_ON_A_STAND_IN", (10, 16))
     assert main(["inss", "III", f"--weights={tmp_path}/model", *flags]) == 0
     found = rows(capsys.readouterr().out)
     assert found["linear"] == ["100.00"] * 6 and len(found["3D-FCN"]) == 6
@@ -77,3 +80,22 @@ def test_table_2_trains_each_variant_that_differs(preset, count, data, tmp_path,
 def test_missing_data_is_named(table, folder, wanted, data, capsys):
     assert main(["inss", table, f"--data={data / folder}"]) == 2
     assert wanted in capsys.readouterr().err
+
+
+def test_weights_that_make_the_water_bands_are_not_scored_on_them(data, tmp_path, capsys):
+    cube = hsijax.read(data / "mini_aviris/train/1.tif")
+    cube.data[..., 103:114] = np.random.default_rng(0).uniform(0, 9000, (16, 16, 11))
+    for split in ("train", "test"):
+        hsijax.write(tmp_path / "noisy" / split / "1.tif", cube)
+    keys = "--config.model.order=1", "--config.data.water_bands=true", "--config.steps=1"
+    flags = f"--data={tmp_path}/noisy", f"--workdir={tmp_path}/run", "--preset=smoke"
+    assert main(["inss", "1", *flags, *keys]) == 0
+    text = capsys.readouterr().out
+    assert float(rows(text)["linear regression"][0]) < 1 and "1 cubes of 196 bands" in text
+
+
+def test_damaged_labels_are_refused(data, tmp_path, capsys):
+    shutil.copy(data / "Salinas_corrected.mat", tmp_path)
+    (tmp_path / "Salinas_gt.mat").write_bytes(b"not MATLAB's" * 20)
+    assert main(["inss", "3", f"--data={tmp_path}"]) == 2
+    assert "Salinas_gt.mat" in capsys.readouterr().err

@@ -21,10 +21,10 @@ from hsijax.sensors.spectral import nearest_bands
 
 Pixels = Float[np.ndarray, "pixels bands"]
 
+WATER_BANDS = np.isin(np.arange(1, 225), np.r_[104:115, 152:169])  # of AVIRIS's, from 1
 INDIAN_PINES_OFFSET = 1000  # its counts at zero radiance
 _SPLIT = 100  # Indian Pines' columns before this train, and the rest are scored
 _SURVEY = 150_000  # pixels in all
-_DRY = "1-103,115-151,169-224"  # AVIRIS's bands outside the two that water vapour absorbs
 _DRIFT = 50  # nm by which a band of AVIRIS may lie from its place in 2014
 
 
@@ -86,14 +86,18 @@ def rgb_bands(config: ConfigDict, cubes: Collection) -> Int[np.ndarray, " 3"]:
     return nearest
 
 
+def is_whole_aviris(scene: Scene) -> bool:
+    centres, whole = scene.wavelengths, aviris.ALL_WAVELENGTHS
+    if centres is None or len(centres) != len(whole):
+        return False
+    return bool(np.abs(centres - whole).max() <= _DRIFT)
+
+
 def _selected(scene: Scene, config: ConfigDict) -> Scene:
     """The bands of `data.bands`, or else those that `data.water_bands` leaves of a whole AVIRIS."""
     if config.data.get("bands") or config.data.get("water_bands", True):
         return bands.selected(scene, config)
-    centres, whole = scene.wavelengths, aviris.ALL_WAVELENGTHS
-    if centres is None or len(centres) != len(whole) or np.abs(centres - whole).max() > _DRIFT:
-        return scene
-    return bands.selected(scene, ConfigDict({"data": {"bands": _DRY}}))
+    return bands.subset(scene, ~WATER_BANDS) if is_whole_aviris(scene) else scene
 
 
 def _embedded(config: ConfigDict, held_out: bool) -> Collection:

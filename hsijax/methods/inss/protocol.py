@@ -15,7 +15,7 @@ from hsijax.evaluation import metrics
 from hsijax.evaluation.report import OURS, Scores
 from hsijax.inference.weights import Weights
 from hsijax.methods.inss import baselines, scoring
-from hsijax.methods.inss.cubes import Pixels
+from hsijax.methods.inss.cubes import WATER_BANDS, Pixels, is_whole_aviris
 from hsijax.models.synthesizer import Optics, Synthesizer
 from hsijax.sensors.grid import fill_gaps
 
@@ -26,13 +26,16 @@ def scores(weights: Weights, scenes: Iterable[Scene], training: Pixels | None = 
     """Means over the patches, of the model and, given `training` pixels, of the baselines.
 
     `mpsnr` counts the three input bands, and `radians` is the spectral angle. The regression
-    returns those bands exactly, so it has no `mpsnr`.
+    returns those bands exactly, so it has no `mpsnr`. Water bands are not scored, even for
+    weights that make them.
     """
     rgb, (peak, quantum) = weights.arrays["optics"]["rgb"], scoring.units(weights)
     found: dict[str, list[dict[str, float]]] = {}
     for scene in scenes:
         for patch in patches(scene):
             colours, truth = patch[..., rgb], bands.measured(scene, patch)
+            if is_whole_aviris(scene):
+                truth = np.where(WATER_BANDS, np.nan, truth)
             estimates = {OURS: predict_alone(weights, colours)}
             if training is not None:
                 estimates |= baselines.estimate(training, rgb, colours)

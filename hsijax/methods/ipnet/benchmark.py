@@ -55,11 +55,11 @@ def chosen_masks(config: ConfigDict) -> dict[str, masks.Draw]:
     """Each kind of mask, and each image of a fixed one, that `data.masks` lists."""
     chosen: dict[str, masks.Draw] = {}
     for name in config.data.masks.split(","):
-        if name in masks.KINDS:
-            draws = masks.MIXED if name == "mixed" else [masks.KINDS[name]]
-            chosen |= {draw.__name__: draw for draw in draws}
+        if kinds := {kind: draw for kind, draw in masks.KINDS.items() if name in (kind, "mixed")}:
+            chosen |= kinds
             continue
-        path, expected = Path(name).expanduser(), f"some of {', '.join(masks.KINDS)}, or images"
+        path = Path(name).expanduser()
+        expected = f"some of {', '.join(masks.KINDS)}, mixed, or images"
         require(config, "data.masks", path.is_file(), f"{expected} that exist")
         mask = (np.abs(io.read(path).data) > 0).any(axis=-1)
         if mask.all() or not mask.any():
