@@ -62,7 +62,7 @@ def get_config(preset: str = "") -> ConfigDict:
         config.optimizer.update(learning_rate=5e-4, schedule="cosine")
         config.model.update(width=16, blocks=2)
         config.discriminator.widths = (8, 16, 32, 64)
-        config.data.crop = 96
+        config.data.crop = 64
     if preset == "smoke":
         config.update(steps=10, batch_size=2, checkpoint_every=5)
         config.optimizer.update(name="adam", learning_rate=1e-3)

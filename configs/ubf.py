@@ -181,15 +181,15 @@ def _narrow(config: ConfigDict) -> None:
     config.model.encoder.update(widths=(16, 16), modules=1)
 
     ddpm, stylegan3, vdvae = config.model.ddpm, config.model.stylegan3, config.model.vdvae
-    ddpm.update(widths=(16, 32, 32), blocks=1, attention=8, chain=32, betas=(2e-3, 0.35))
+    ddpm.update(widths=(16, 16, 16), blocks=1, attention=8, chain=64, betas=(1e-4, 0.17))
     stylegan3.update(latent=64, layers=5, channel_base=256, channel_max=32, margin=2)
     stylegan3.update(r1_weight=0.02, half_life=100.0, magnitude_decay=0.99)
     vdvae.update(width=16, bottleneck=16, latent=4, average_decay=0.99)
     vdvae.update(encoder_blocks=(1, 1, 1, 1, 1), decoder_blocks=(1, 1, 1, 1, 1))
 
-    config.steps = _each(config, 3000, 4500, 7000)
+    config.steps = _each(config, 8000, 4500, 7000)
     config.batch_size = _each(config, 8, 8, 4)
-    config.optimizer.update(schedule="late_cosine", period=_each(config, 1500, 3000, 2000))
+    config.optimizer.update(schedule="late_cosine", period=_each(config, 3000, 3000, 2000))
     config.optimizer.learning_rate = _each(config, 3e-3, 4e-4, 4e-3)
     config.evaluation.samples = 2000
 
