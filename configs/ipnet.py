@@ -58,11 +58,11 @@ def get_config(preset: str = "") -> ConfigDict:
         config.loss.update(squared=0.0, l1=1.0, gradient=5.0, adversarial=0.1, variation=1.0)
         config.data.crop = 256
     if preset == "paper_cpu":
-        config.update(steps=3000, batch_size=1)
-        config.optimizer.update(learning_rate=5e-4, schedule="cosine")
-        config.model.update(width=16, blocks=2)
+        config.update(steps=7000, batch_size=1)
+        config.optimizer.update(learning_rate=1e-3, schedule="cosine")
+        config.model.update(width=8, blocks=2)
         config.discriminator.widths = (8, 16, 32, 64)
-        config.data.crop = 64
+        config.data.crop = 48
     if preset == "smoke":
         config.update(steps=10, batch_size=2, checkpoint_every=5)
         config.optimizer.update(name="adam", learning_rate=1e-3)

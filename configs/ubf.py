@@ -86,6 +86,7 @@ def get_config(preset: str = "") -> ConfigDict:
         "noise": False,  # adds the sensor's
         "sampler": "fast",  # or "ancestral", for DDPM
         "sampler_steps": 8,  # of the fast one
+        "temperature": 1.0,  # multiplies the spread of VDVAE's draws
     }
     config.evaluation = {
         "samples": 2000,
@@ -173,7 +174,7 @@ def _publish(config: ConfigDict) -> None:
 
 
 def _narrow(config: ConfigDict) -> None:
-    """For two cores. Only widths, depths, crops, batches, rates and steps change."""
+    """For two cores. In training, only widths, depths, crops, batches, rates and steps change."""
     config.update(checkpoint_every=1000, remat=False)
     config.data.crop = 32
     config.unmixing.update(steps=3000, crop=16)
@@ -181,17 +182,19 @@ def _narrow(config: ConfigDict) -> None:
     config.model.encoder.update(widths=(16, 16), modules=1)
 
     ddpm, stylegan3, vdvae = config.model.ddpm, config.model.stylegan3, config.model.vdvae
-    ddpm.update(widths=(16, 16, 16), blocks=1, attention=8, chain=64, betas=(1e-4, 0.17))
+    # An odd width is one group to the norm. Pairs of channels would lose a crop's mean colour.
+    ddpm.update(widths=(15, 15, 15), blocks=1, attention=8, chain=64, betas=(1e-4, 0.17))
     stylegan3.update(latent=64, layers=5, channel_base=256, channel_max=32, margin=2)
     stylegan3.update(r1_weight=0.02, half_life=100.0, magnitude_decay=0.99)
     vdvae.update(width=16, bottleneck=16, latent=4, average_decay=0.99)
     vdvae.update(encoder_blocks=(1, 1, 1, 1, 1), decoder_blocks=(1, 1, 1, 1, 1))
 
-    config.steps = _each(config, 8000, 4500, 7000)
+    config.steps = _each(config, 8000, 4500, 12_000)
     config.batch_size = _each(config, 8, 8, 4)
-    config.optimizer.update(schedule="late_cosine", period=_each(config, 3000, 3000, 2000))
+    config.optimizer.update(schedule="late_cosine", period=_each(config, 3000, 3000, 4000))
     config.optimizer.learning_rate = _each(config, 3e-3, 4e-4, 4e-3)
     config.evaluation.samples = 2000
+    config.predict.temperature = 0.8  # At 1, so small a VDVAE draws too much texture.
 
 
 def _each(config: ConfigDict, ddpm: Any, stylegan3: Any, vdvae: Any) -> FieldReference:

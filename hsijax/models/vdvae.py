@@ -42,12 +42,16 @@ class VeryDeepVae(nn.Module):
 
     @nn.compact
     def __call__(
-        self, label: Int[Array, " batch"], keys: PRNGKeyArray, image: Maps | None = None
+        self,
+        label: Int[Array, " batch"],
+        keys: PRNGKeyArray,
+        image: Maps | None = None,
+        temperature: float = 1,
     ) -> tuple[Maps, Maps, Float[Array, "batch blocks"]]:
         """Each pixel's mean and log standard deviation, and each block's KL divergence in nats.
 
         Latents come from the posterior of `image`, or with no image from the prior. `keys` has
-        one key for each image.
+        one key for each image, and `temperature` multiplies the spread of every draw.
         """
         size, channels = self.shape
         sides = [size // self.patch >> n for n in range(len(self.decoder_blocks) - 1)] + [1]
@@ -65,7 +69,7 @@ class VeryDeepVae(nn.Module):
             maps += context
             for index in range(count):
                 block = _LatentBlock(self.bottleneck, self.latent, gain, name=f"top_{side}_{index}")
-                noise = normal(keys, len(divergences), (side, side, self.latent))
+                noise = temperature * normal(keys, len(divergences), (side, side, self.latent))
                 maps, divergence = block(maps, evidence.get(side), noise)
                 divergences.append(divergence)
 

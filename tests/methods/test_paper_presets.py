@@ -18,7 +18,7 @@ SCHEDULES = {
 PREDICTIONS = {
     "cos2a": {"convex": True, "endmembers": 10, "known_response": False},
     "inss": {"views": 1},
-    "ubf": {"sampler": "ancestral", "noise": False},
+    "ubf": {"sampler": "ancestral", "noise": False, "temperature": 1},
 }
 SIZES = (
     "widths?|growth|latent|bottleneck|neurons|channel_base|channel_max|spatial|spectral"
@@ -26,6 +26,7 @@ SIZES = (
     "|learning_rate|schedule|period|warmup|half_life|magnitude_decay|average_decay"
     "|tile|spacing|margin|ddpm.attention|r1_weight"  # These follow the crop.
     "|chain|ddpm.betas"  # A shorter chain takes larger steps.
+    "|predict.temperature"  # It has no part in training.
 )
 
 

@@ -94,6 +94,13 @@ def test_vdvae_has_the_originals_average():
     assert [state.weighting(steps) for steps in (1, 10**6)] == pytest.approx([0.001] * 2)
 
 
+def test_the_temperature_scales_vdvaes_draws():
+    """Untrained, it draws white noise of unit spread."""
+    cool = published("vdvae", **{"predict.temperature": 0.5})
+    images = cool.sample(cool.export(jax.jit(cool.init)(KEY)), MODES[:8], KEYS[:8])
+    assert images.std() == pytest.approx(0.5, rel=0.05)
+
+
 @pytest.mark.parametrize(("name", "rate"), [("stylegan3", 4e-4), ("vdvae", 1e-2)])
 def test_with_no_modes_a_generator_nears_a_simple_target(name, rate):
     """The target is a ramp from top to bottom, under a little noise."""

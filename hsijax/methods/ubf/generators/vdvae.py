@@ -30,7 +30,8 @@ class Vdvae:
         require(config, "model.vdvae.encoder_blocks", paired, "two or more, as decoder_blocks are")
         multiple = own["patch"] * 2 ** (scales - 1)
         require(config, "data.crop", layout.size % multiple == 0, f"a multiple of {multiple}")
-        self.layout = layout
+        self.layout, self._temperature = layout, config.predict.get("temperature", 1.0)
+        require(config, "predict.temperature", self._temperature > 0, "positive")
         self.network = VeryDeepVae((layout.size, layout.channels), layout.modes, **own)
         clip = optax.clip_by_global_norm(_CLIP * self._skip_above)
         self.optimizer = optax.chain(clip, optimizers.from_config(config))
@@ -62,8 +63,8 @@ class Vdvae:
         return {"params": state.average}
 
     def _sample(self, variables: dict[str, Any], modes: Labels, keys: PRNGKeyArray) -> Images:
-        outputs: Any = self.network.apply(variables, modes, keys)
+        outputs: Any = self.network.apply(variables, modes, keys, temperature=self._temperature)
         mean, log_spread, divergences = outputs
         noise = normal(keys, divergences.shape[1], self.layout.shape)  # a draw that no block took
-        white = mean + jnp.exp(log_spread) * noise
+        white = mean + self._temperature * jnp.exp(log_spread) * noise
         return self.layout.filter(white, self.layout.amplitudes(modes))
