@@ -45,7 +45,7 @@ def get_config(preset: str = "") -> ConfigDict:
         config.unmixing.count = 6
         config.data.update(noise=0.0, crop=125, maps=10_000, variation=0.2)
     if preset == "paper_cpu":
-        config.update(steps=12_000, batch_size=4, remat=False)
+        config.update(steps=5000, batch_size=4, remat=False)
         config.optimizer.update(learning_rate=2e-3, schedule="cosine")
         config.model.update(width=16, growth=16, blocks=2, layers=4)
         config.data.crop = 20
