@@ -55,7 +55,8 @@ def selected(scene: Scene, config: ConfigDict) -> Scene:
 def subset(scene: Scene, chosen: Bands) -> Scene:
     """Some bands, with their wavelengths and the scene's place."""
     metadata = with_bands(scene, np.flatnonzero(chosen).tolist()).metadata()
-    return dataclasses.replace(only(scene, chosen), **metadata | {"curves": None})
+    metadata["curves"] = None
+    return dataclasses.replace(only(scene, chosen), **metadata)
 
 
 def empty(scene: Scene) -> Bands:

@@ -39,7 +39,7 @@ KINDS: dict[str, Draw] = {draw.__name__: draw for draw in (stripe, stripes, clou
 
 
 def any_of(draws: Sequence[Draw]) -> Draw:
-    return lambda rng, size: draws[rng.integers(len(draws))](rng, size)
+    return lambda rng, size: draws[int(rng.integers(len(draws)))](rng, size)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

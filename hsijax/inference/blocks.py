@@ -1,6 +1,5 @@
 """The compiled part of the tiler: from one prepared window to blocks in their stored form."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -68,10 +67,10 @@ def _in_strips(images: PerPixel, crop: tuple[tuple[int, int], ...], forms: Forms
         return _stored(images.function(*(part[..., left:right] for part in parts)), (), forms)
 
     def fill(index: Array, blocks: Blocks) -> Blocks:
-        place = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=1)
-        return jax.tree.map(
-            lambda *pair: place(*pair, index * height), blocks, strip(index * height)
-        )
+        def place(whole: Array, part: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(whole, part, index * height, axis=1)
+
+        return jax.tree.map(place, blocks, strip(index * height))
 
     empty = {
         name: jnp.zeros((len(bands), bottom - top, right - left), encoding.dtype)

@@ -198,7 +198,7 @@ def train(config: ConfigDict, cubes: Sequence[Source], workdir: Path | None) -> 
         moved, metrics = optimizers.descend(state, objective)
         if free:
             clipped = {"endmembers": jnp.maximum(moved.params["endmembers"], 0)}
-            moved = moved.replace(params=moved.params | clipped)
+            moved = moved.replace(params={**moved.params, **clipped})
         return moved, metrics
 
     def export(state: State) -> dict[str, Any]:
