@@ -171,8 +171,10 @@ def test_a_file_that_cannot_be_read_by_ranges_is_refused(server):
         hsijax.read(url)
 
 
-def test_an_interruption_inside_gdal_is_not_taken_for_damage(server, monkeypatch):
+def test_an_interruption_inside_gdal_is_not_taken_for_damage(server, monkeypatch, request):
     seek = remote_file._Cursor.seek
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def interrupted(*arguments):
         signal.raise_signal(signal.SIGINT)
