@@ -74,10 +74,8 @@ def ablations(data: Path) -> None:
     for name, overrides in ABLATIONS.items():
         weights, repaired, _ = fitted_and_repaired(damaged, overrides)
         fills[name] = repaired.data
-    rows = []
-    for name, fill in (
-        evaluation.baselines(configs.load("ipnet"), weights, damaged) | fills
-    ).items():
+    simple, rows = evaluation.baselines(configs.load("ipnet"), weights, damaged), []
+    for name, fill in (simple | fills).items():
         scores = evaluation.score(truth.data, damaged.data, fill)
         rows.append([name, f"{scores['psnr']:.2f}", f"{scores['ssim']:.4f}"])
     measure.print_table(["Indian Pines", "PSNR", "SSIM"], rows)

@@ -167,7 +167,8 @@ def _weights(
         raise UserError(f"{path} holds weights for {found.method}. Use --config={found.method}.")
     check_overrides(config, flags.overrides, found, name)
     if path:
-        follow(config, flags.overrides, found, *_SIMULATION * (flags.mode == "eval"))
+        simulation = _SIMULATION if flags.mode == "eval" else ()
+        follow(config, flags.overrides, found, *simulation)
     log.info("Using %s (%d steps of training).", name, found.facts["steps"])
     return found
 

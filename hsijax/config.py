@@ -3,7 +3,7 @@
 import difflib
 import math
 import runpy
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -109,8 +109,9 @@ def _take_edition(config: ConfigDict, edition: Any) -> None:
     override(config, {"edition": edition})
     require(config, "edition", 1 <= config.edition <= latest, f"from 1 to {latest}")
     if config.edition < latest:
-        preset, today, own = *_origin(config), flatten(config)
-        earlier = _module(config.method)["earlier_defaults"](config.edition, preset)
+        module, own = _module(config.method), flatten(config)
+        preset, today = _origin(config, module["get_config"])
+        earlier = module["earlier_defaults"](config.edition, preset)
         others = own.keys() & flatten(today).keys() - earlier.keys()
         with today.ignore_type():  # A default may follow another key.
             today.update_from_flattened_dict({key: own[key] for key in others})
@@ -122,22 +123,24 @@ def inherit(config: ConfigDict, stored: Mapping[str, Any], given: Collection[str
     """Takes stored values in place, but for the keys that are `given` or that a user's file set."""
     if config.method not in built_in():
         return config
-    defaults, own = flatten(_origin(config)[1]), flatten(config)
+    _, origin = _origin(config, _module(config.method)["get_config"])
+    defaults, own = flatten(origin), flatten(config)
     free = [
         key for key in own if key not in given and key in defaults and own[key] == defaults[key]
     ]
     return override(config, {key: stored[key] for key in free if stored.get(key) is not None})
 
 
-def _origin(config: ConfigDict) -> tuple[str, ConfigDict]:
+def _origin(config: ConfigDict, get_config: Callable[[str], ConfigDict]) -> tuple[str, ConfigDict]:
     """A config's built-in preset. A user's file may start from one unnamed: then the nearest."""
-    get_config, own = _module(config.method)["get_config"], flatten(config)
+    names, own = [config.preset] if config.preset else ["", *PRESETS], flatten(config)
+    presets = {name: get_config(name) for name in names}
 
-    def distance(preset: str) -> int:
-        return sum(own.get(key) != value for key, value in flatten(get_config(preset)).items())
+    def distance(name: str) -> int:
+        return sum(own.get(key) != value for key, value in flatten(presets[name]).items())
 
-    preset = config.preset or min(("", *PRESETS), key=distance)
-    return preset, get_config(preset)
+    nearest = min(presets, key=distance)
+    return nearest, presets[nearest]
 
 
 def _module(method: str) -> dict[str, Any]:

@@ -164,7 +164,7 @@ def classification(run: Run) -> None:
 
 def score(run: Run, models: Models) -> tuple[Scores, dict[str, float]]:
     """The models and the baselines against one reference, and each model's seconds a sample."""
-    config, weights = min(models.values(), key=lambda model: model[0].evaluation.samples)
+    config, weights = next(iter(models.values()))
     features, count, size = (
         evaluation.extractor(config),
         config.evaluation.samples,
