@@ -43,6 +43,15 @@ def fitted():
     return config, training.train(config, None, cube(damaged(TRUTH)).as_scene())
 
 
+def test_the_narrow_preset_changes_only_sizes_and_rates():
+    paper, narrow = (configs.flatten(configs.load(f"ipnet:{p}")) for p in ("paper", "paper_cpu"))
+    assert {key for key in paper if paper[key] != narrow[key]} <= {
+        *("preset", "steps", "batch_size", "data.crop"),
+        *("optimizer.learning_rate", "optimizer.schedule"),
+        *("model.width", "model.blocks", "discriminator.widths"),
+    }
+
+
 def test_its_error_in_the_holes_falls_below_the_mean_spectrums(fitted):
     whole = evaluation.repair(*fitted, cube(damaged(TRUTH)))[0].data
     assert rmse(TRUTH, whole) < 0.8 * rmse(TRUTH, evaluation.mean_spectrum(damaged(TRUTH)))

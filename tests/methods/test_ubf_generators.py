@@ -226,7 +226,7 @@ def test_a_classifier_learns_from_affine_copies():
     labels = np.arange(40) % 2
     crops = np.random.default_rng(0).normal(labels[:, None, None, None], size=(40, 8, 8, 3))
     real = downstream.Labelled(crops.astype(np.float32), labels)
-    copies = downstream.affine_copies(downstream.Labelled(real.crops[:10], labels[:10]), labels, 0)
+    copies = downstream.affine_copies(downstream.Labelled(real.crops[:4], labels[:4]), labels, 0)
     config = configs.load("ubf:smoke", {"steps": 200, "optimizer.learning_rate": 5e-3})
     assert downstream.accuracy(config, downstream.NETWORKS["AlexNet"](2, 4), copies, real) > 0.9
 
