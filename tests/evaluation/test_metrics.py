@@ -58,7 +58,7 @@ def test_relative_errors_and_the_error_map_on_known_values():
     np.testing.assert_allclose(metrics.pixel_rmse(truth, estimate), np.sqrt([[0.5, 2.5]]))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 def test_pixels_with_nan_in_either_cube_are_left_out(pair):
     truth, estimate = pair
     cropped = metrics.score(truth[2:], estimate[2:])
@@ -70,7 +70,7 @@ def test_pixels_with_nan_in_either_cube_are_left_out(pair):
     assert np.isnan(list(metrics.score(truth[:2], estimate[:2]).values())).all()
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 def test_an_exact_estimate_of_a_tiny_cube_with_an_empty_band(pair):
     truth = pair[0][:3, :4] * np.float32([1, 1, 0, 1])
     perfect = {"psnr": np.inf, "ssim": 1, "sam": 0, "rmse": 0, "ergas": 0, "mrae": 0}

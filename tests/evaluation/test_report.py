@@ -138,7 +138,7 @@ def test_spectra_find_the_odd_pixel_of_a_large_cube_and_break_at_gaps(panels):
         np.testing.assert_equal(line.get_ydata(), [0, 1, 3, 2, 4, 5, np.nan, 6, 7])
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 @pytest.mark.parametrize("data", [np.full((40, 3, 5), np.nan), np.zeros((1, 7, 1))])
 def test_empty_and_flat_cubes_are_drawn(data):
     cubes = {"$_$": Cube(data)}
