@@ -3,6 +3,7 @@
 Liu, Zou and Shi, "Hyperspectral Remote Sensing Image Synthesis based on Implicit Neural Spectral
 Mixing Models".
 
+    python -m hsijax.main --config=configs/inss.py --input=photo.png --output=cube.tif
     python -m hsijax.main --config=configs/inss.py --workdir=w --config.data.train=DIR
     python -m hsijax.main --config=configs/inss.py --weights=w --input=rgb.tif --output=cube.tif
     python -m hsijax.main --config=configs/inss.py:paper --config.library=FILE \\

@@ -1,4 +1,4 @@
-"""HSI-IPNet: repairs stripes and clouds, from the damaged cube alone.
+"""HSI-IPNet: repairs stripes and clouds, with no other image of the place.
 
 "HSI-IPNet: Hyperspectral Imagery Inpainting by Deep Learning With Adaptive Spectral Extraction".
 
@@ -9,6 +9,7 @@
 """
 
 from ml_collections import ConfigDict
+from ml_collections.config_dict import placeholder
 
 from hsijax.config import base
 
@@ -17,6 +18,8 @@ def get_config(preset: str = "") -> ConfigDict:
     config = base("ipnet")
     config.update(steps=600, batch_size=4)
     config.optimizer.update(name="muon", learning_rate=1e-2, betas=(0.9, 0.99), schedule="cosine")
+
+    config.fit = placeholder(bool)  # fits the input; by default only if the other keys call for it
 
     # The input's no-data is always damage.
     config.mask = ""  # an image of one band or of all, not zero where there is more

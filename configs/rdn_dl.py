@@ -16,13 +16,15 @@ from hsijax.config import base
 
 def get_config(preset: str = "") -> ConfigDict:
     config = base("rdn_dl")
-    config.update(edition=2, steps=2500, batch_size=4)
+    config.update(edition=3, steps=2500, batch_size=4)
     config.optimizer.update(name="muon", learning_rate=1e-2, betas=(0.9, 0.99), schedule="cosine")
     config.model = {"kind": "corrector", "width": 32, "growth": 16, "blocks": 2, "layers": 3}
 
+    config.fit = placeholder(bool)  # fits the input; by default only if the other keys call for it
+
     # Left unset, these follow the weights if there are any.
     config.scale = placeholder(int)  # 2, 3 or 4; by default 4
-    config.psf_sigma = placeholder(float)  # in output pixels; by default half an input pixel
+    config.psf_sigma = placeholder(float)  # in output pixels; by default estimated
     config.unmixing = {
         "count": placeholder(int),  # of endmembers; by default estimated
         "endmembers": "",  # a spectral library of your own, in the cube's units
@@ -58,5 +60,5 @@ def get_config(preset: str = "") -> ConfigDict:
 
 
 def earlier_defaults(edition: int, preset: str) -> dict[str, object]:
-    """Where edition 1 differs. A run resumes under the defaults that it began with."""
+    """No key differs. Editions 1 and 2 assume a blur of half an input pixel, if none is given."""
     return {}

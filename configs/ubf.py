@@ -7,6 +7,7 @@ Multi-Source-based Hyperspectral Image Synthesis".
         --config.data.train=CUBES --config.data.rgb=PHOTOS
     python -m hsijax.main --config=configs/ubf.py --mode=predict --weights=w --output=FOLDER \\
         --config.num_samples=100 --config.seed=1
+    python -m hsijax.main --config=configs/ubf.py --weights=w --input=PHOTOS --output=FOLDER
 """
 
 from collections.abc import Callable

@@ -22,6 +22,7 @@ from hsijax.inference import weights
 from hsijax.methods.ubf import distances, evaluation, sources, unmixing
 from hsijax.methods.ubf.generation import Sampler
 from hsijax.methods.ubf.generators import GENERATORS
+from hsijax.methods.ubf.unmixer import Unmixer
 from hsijax.solvers.simplex import project
 
 RUNS = Path("runs/ubf-experiments")
@@ -70,7 +71,7 @@ def samplers(data: Path, count: int = 64) -> None:
     config = evaluation.settings(configs.load("ubf", benchmark(data)), learned)
     reference = evaluation.reference(config, learned, *evaluation.images(config, learned)[1])
     real = reference.crops(np.random.default_rng(0), config.evaluation.samples, config.data.crop)[0]
-    colours = unmixing.Unmixer.of(learned).three_bands(learned.arrays["unmixing"]["endmembers"])
+    colours = Unmixer.of(learned).three_bands(learned.arrays["unmixing"]["endmembers"])
     rows = []
     for kind, steps in (("fast", 4), ("fast", 8), ("fast", 20), ("ancestral", 1000)):
         config.predict.update(sampler=kind, sampler_steps=steps)

@@ -5,14 +5,14 @@ import dataclasses
 import functools
 import logging
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 from ml_collections import ConfigDict
 
+from hsijax import choosing, io, methods
 from hsijax import config as configs
-from hsijax import io, methods
 from hsijax.cube import Cube, Scene
 from hsijax.errors import UserError
 from hsijax.inference import labelled, sampling, selection, streaming, weights
@@ -71,8 +71,7 @@ class Model:
     def convert(self, source: PathLike, output: PathLike, *, overwrite: bool = False) -> None:
         """From a file or URL to a file, a tile at a time, so the scene may exceed memory."""
         source, output = links.source(source), Path(output).expanduser()
-        method = None if methods.generates(self.config) else methods.prediction(self.config.method)
-        open_scene = getattr(method, "open_scene", io.open_scene)
+        open_scene = getattr(self._method(), "open_scene", io.open_scene)
         model, area = self, functools.partial(selection.area, self.config)
         with open_scene(source, io.ReadOptions(**self.config.input, area=area)) as scene:
             if isinstance(scene, parts.Part):  # Only the area's surroundings are fetched.
@@ -94,7 +93,7 @@ class Model:
         """Writes the weights as one file, which `load` and `--weights` take."""
         if self.weights is None:
             raise UserError(
-                f"{self.config.method} fits each scene, so this model has no weights to export. "
+                "This model fits each scene, so it has no weights to export. "
                 "Predict with --workdir, and load that."
             )
         weights.save(Path(path).expanduser(), self.weights)
@@ -107,7 +106,7 @@ class Model:
         return labelled.predict(series, self._plan, self.config, side_outputs)
 
     def _method(self) -> methods.Prediction:
-        if methods.generates(self.config):
+        if not methods.converts(self.config):
             raise UserError(f"{self.config.method} takes no input. Use sample, not predict.")
         return methods.prediction(self.config.method)
 
@@ -118,7 +117,7 @@ class Model:
         if fitted is None:
             selection.area(self.config, scene)  # A wrong selection is refused before the fit.
             selection.bands(self.config, scene)
-            log.info("No weights were given, so the model learns from %s itself.", scene.name)
+            log.info("The model learns from %s itself.", scene.name)
             if self.workdir:
                 workdirs.record(self.workdir, self.config, scene)
             fitted = methods.training(self.config.method).train(self.config, self.workdir, scene)
@@ -133,30 +132,15 @@ def load(source: PathLike, overrides: Mapping[str, Any] | None = None) -> Model:
     name = str(source).rpartition(":")[0] if ":" in Path(source).name else str(source)
     if name.endswith(".py") or (isinstance(source, str) and name in configs.built_in()):
         config = configs.load(str(source), overrides)
-        trained = methods.prediction(config.method).shipped_weights(config)
+        trained = choosing.shipped(config, overrides or {})
     elif (path := Path(source).expanduser()).exists():
         trained = weights.load(path)
-        config = follow(configs.load(trained.method, overrides), overrides or {}, trained)
+        config = choosing.follow(configs.load(trained.method, overrides), overrides or {}, trained)
     else:
         raise UserError(
             f"{source} is not a workdir, exported weights or a built-in name "
             f"({', '.join(configs.built_in())})."
         )
     if trained:
-        check_overrides(config, overrides or {}, trained, f"the weights of {source}")
+        choosing.check_overrides(config, overrides or {}, trained, f"the weights of {source}")
     return Model(config, trained)
-
-
-def follow(config: ConfigDict, keys: Collection[str], trained: Weights, *more: str) -> ConfigDict:
-    """Sets `predict.*`, and `more`, as these weights have them. The user's `keys` stay."""
-    stored = {k: v for k, v in trained.config.items() if k.startswith("predict.") or k in more}
-    return configs.inherit(config, stored, keys)
-
-
-def check_overrides(config: ConfigDict, keys: Iterable[str], trained: Weights, name: str) -> None:
-    """Refuses a key that training has settled otherwise."""
-    settled = ("edition", "model.", *("generator", "data.crop") * methods.generates(config))
-    stored = {"edition": trained.edition} | configs.flatten(trained.config)
-    for key in keys:
-        if key.startswith(settled) and stored.get(key) != config[key]:
-            raise UserError(f"--config.{key} contradicts {name}. Leave it out, or train anew.")

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
+from hsijax import choosing, io, methods
 from hsijax import config as configs
-from hsijax import io, methods
-from hsijax.api import Model, check_overrides, follow
+from hsijax.api import Model
 from hsijax.batch import cluster, jobs, process, running
 from hsijax.data import folders
 from hsijax.errors import UserError
@@ -32,18 +32,14 @@ _FLAGS = {
     "prepare": (("input", "output"), ()),
 }
 _OWN_DATA = ("data.train", "data.eval", "data.bands", "input.")
-_GENERATOR_FLAGS = _FLAGS | {"predict": (("weights", "output"), ())}
 
 
 def run(flags: argparse.Namespace) -> None:
     flags.input = flags.input and links.source(flags.input)
     config = _config(flags)
-    if methods.generates(config) and flags.mode == "predict" and flags.input:
-        raise UserError(
-            f"{config.method} draws new cubes, and takes no --input. Train it with "
-            "--config.data.train=CUBES, then give that workdir as --weights, with --output=FOLDER."
-        )
-    needed, optional = (_GENERATOR_FLAGS if methods.generates(config) else _FLAGS)[flags.mode]
+    needed, optional = _FLAGS[flags.mode]
+    if flags.mode == "predict" and methods.generates(config):
+        needed, optional = ("weights", "output"), ("input",) * methods.converts(config)
     for name in ("input", "output", "weights", "workdir"):
         if name in needed and not getattr(flags, name):
             raise UserError(f"--mode={flags.mode} needs --{name}. hsijax --help has examples.")
@@ -85,7 +81,7 @@ def evaluate(flags: argparse.Namespace, config: ConfigDict) -> None:
 
 
 def predict(flags: argparse.Namespace, config: ConfigDict) -> None:
-    if methods.generates(config):
+    if not flags.input:
         return _generate(flags, config)
     every = jobs.find(flags.input, flags.output, config)
     io.check_output(every[0].output, overwrite=True, **streaming.storage(config))  # once for all
@@ -157,19 +153,20 @@ def _weights(
     path: Path | None, flags: argparse.Namespace, config: ConfigDict
 ) -> weights.Weights | None:
     """The weights at `path`, or else the method's own. Says which."""
-    found = (
-        weights.load(path) if path else methods.prediction(config.method).shipped_weights(config)
-    )
-    if found is None:
-        return None
-    name = f"the weights in {path}" if path else "the shipped weights"
+    scoring = flags.mode == "eval"
+    if not path:
+        found = choosing.shipped(
+            config, flags.overrides, None if scoring else flags.workdir, scoring
+        )
+        if found:
+            choosing.check_overrides(config, flags.overrides, found, "the shipped weights")
+        return found
+    found = weights.load(path)
     if found.method != config.method:
         raise UserError(f"{path} holds weights for {found.method}. Use --config={found.method}.")
-    check_overrides(config, flags.overrides, found, name)
-    if path:
-        simulation = _SIMULATION if flags.mode == "eval" else ()
-        follow(config, flags.overrides, found, *simulation)
-    log.info("Using %s (%d steps of training).", name, found.facts["steps"])
+    choosing.check_overrides(config, flags.overrides, found, f"the weights in {path}")
+    choosing.follow(config, flags.overrides, found, *_SIMULATION * scoring)
+    log.info("Using the weights in %s (%d steps of training).", path, found.facts["steps"])
     return found
 
 

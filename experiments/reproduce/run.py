@@ -8,7 +8,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from experiments import measure
-from hsijax import api, methods
+from hsijax import choosing, methods
 from hsijax import config as configs
 from hsijax.cube import Scene
 from hsijax.errors import UserError
@@ -94,8 +94,8 @@ class Run:
         """The given weights, or else those of the run `name`, which is trained or resumed."""
         config = self.config(keys)
         if self.weights:
-            api.check_overrides(config, self.keys, self.weights, "the weights")
-            return api.follow(config, {*(keys or {}), *self.keys}, self.weights), self.weights
+            choosing.check_overrides(config, self.keys, self.weights, "the weights")
+            return choosing.follow(config, {*(keys or {}), *self.keys}, self.weights), self.weights
         folder = self.workdir / name
         if earlier := workdirs.earlier_edition(folder, config):
             config = self.config({**earlier, **(keys or {})})

@@ -24,7 +24,7 @@ from hsijax.inference.weights import Weights
 from hsijax.methods.ubf import distances, downstream, evaluation, prediction, sources, unmixing
 from hsijax.methods.ubf.downstream import Labelled
 from hsijax.methods.ubf.generation import Sampler
-from hsijax.methods.ubf.unmixing import Unmixer
+from hsijax.methods.ubf.unmixer import Unmixer
 from hsijax.training import workdir as workdirs
 
 Models = Mapping[str, tuple[ConfigDict, Weights]]

@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from ml_collections import ConfigDict
 
 from hsijax import io
+from hsijax.data import folders
 from hsijax.errors import UserError
 from hsijax.inference.streaming import side_files
 from hsijax.io import links
@@ -47,7 +48,8 @@ def find(source: links.Place, output: Path, config: ConfigDict) -> list[Job]:
     if items:
         scenes, kind = [(source, item) for item in items], f"a collection of {len(items)} items"
     elif _is_folder_of_scenes(source):
-        scenes, kind = [(path, None) for path in _scenes_in(source, output)], "a folder of scenes"
+        found = _scenes_in(Path(source), output, deep="classes" in config.data)
+        scenes, kind = [(path, None) for path in found], "a folder of scenes"
     elif _is_folder_of_outputs(output):
         scenes = [(source, None)]
     else:
@@ -59,7 +61,10 @@ def find(source: links.Place, output: Path, config: ConfigDict) -> list[Job]:
         pick = " To take one, give --config.input.item or --config.input.date." * bool(items)
         raise UserError(f"{links.shown(source)} is {kind}, so --output must be a folder too.{pick}")
     extension = config.output.extension.lstrip(".")
-    jobs = [Job(path, output / f"{_stem(path, item)}.{extension}", item) for path, item in scenes]
+    jobs = [
+        Job(path, output / _sub_folder(path, source) / f"{_stem(path, item)}.{extension}", item)
+        for path, item in scenes
+    ]
     (_check_items if items else _check_files)(jobs, config)
     return jobs
 
@@ -115,13 +120,21 @@ def _is_folder_of_outputs(output: Path) -> bool:
     return output.is_dir() and not is_store
 
 
-def _scenes_in(folder: links.Place, output: Path) -> list[Path]:
-    scenes = io.find_scenes(folder)
+def _scenes_in(folder: Path, output: Path, deep: bool) -> list[Path]:
+    """`deep` takes sub-folders too, for a method that knows them as classes."""
+    scenes = folders.find(folder) if deep else io.find_scenes(folder)
     if _is_folder_of_outputs(output):  # Its files are named after products, so it can pass for one.
         scenes = [scene for scene in scenes if not scene.samefile(output)] or scenes
+    if deep and folder.resolve() in output.resolve().parents:
+        scenes = [scene for scene in scenes if output.resolve() not in scene.resolve().parents]
     if not scenes:
         raise UserError(f"{folder} is neither a scene nor a folder of scenes. Check --input.")
     return scenes
+
+
+def _sub_folder(scene: links.Place, source: links.Place) -> Path:
+    is_inside = isinstance(scene, Path) and source in scene.parents
+    return Path(scene).parent.relative_to(source) if is_inside else Path()
 
 
 def _stem(source: links.Place, item: str | None) -> str:

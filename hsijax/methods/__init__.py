@@ -24,7 +24,11 @@ if TYPE_CHECKING:
 
 
 class Prediction(Protocol):
-    """The functions of a method's `prediction` module."""
+    """The functions of a method's `prediction` module.
+
+    One that can either fit its input or use shipped weights has the config key `fit`, and lists in
+    `KEYS_WITHOUT_FIT` those of its keys and sections that the shipped weights honour.
+    """
 
     def interpret(self, config: ConfigDict, scene: Scene) -> Scene:
         """The scene as this method's input, or a refusal."""
@@ -37,7 +41,7 @@ class Prediction(Protocol):
 
 
 class Generation(Protocol):
-    """The `prediction` module of a method that takes no input. Its config has `num_samples`."""
+    """The `prediction` module of a method that needs no input. Its config has `num_samples`."""
 
     def samples(self, config: ConfigDict, weights: Weights) -> Samples:
         """What `config.num_samples` and `config.seed` ask for."""
@@ -64,8 +68,13 @@ def generation(method: str) -> Generation:
 
 
 def generates(config: ConfigDict) -> bool:
-    """Whether the method draws new cubes, and takes no input."""
+    """Whether the method draws new cubes from no input."""
     return "num_samples" in config
+
+
+def converts(config: ConfigDict) -> bool:
+    """Whether it takes an input. A generator may do both."""
+    return hasattr(prediction(config.method), "plan")
 
 
 def paths(config: ConfigDict) -> dict[str, Path]:

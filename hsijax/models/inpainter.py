@@ -48,8 +48,9 @@ class Upsample(nn.Module):
 
     @nn.compact
     def __call__(self, features: Images) -> Float[Array, "batch 2*rows 2*columns width"]:
-        layer = nn.Conv(4 * self.width, (2, 2), padding=1, use_bias=False)
-        fine = unfold(layer(features), 2)[:, 1:-1, 1:-1]
+        # Were the layer to pad, XLA's CPU kernel for its gradient would be ten times slower.
+        layer = nn.Conv(4 * self.width, (2, 2), padding="VALID", use_bias=False)
+        fine = unfold(layer(jnp.pad(features, ((0, 0), (1, 1), (1, 1), (0, 0)))), 2)[:, 1:-1, 1:-1]
         return fine + self.param("bias", nn.initializers.zeros, (self.width,))
 
 

@@ -1,4 +1,4 @@
-"""The residual dense network of Zhang et al., as RDN-DL publishes it and as a small corrector."""
+"""The residual dense network of Zhang et al., as RDN-DL publishes it and as two correctors."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -80,3 +80,40 @@ class Corrector(nn.Module):
         detail = unfold(nn.Dense(folded.shape[-1], kernel_init=zeros)(hidden), self.scale)
         hidden = nn.relu(nn.Dense(_PIXEL_WIDTH, bias_init=kinks)(estimate + detail))
         return detail + nn.Dense(detail.shape[-1], kernel_init=zeros)(hidden)
+
+
+class GeneralCorrector(nn.Module):
+    """What a fine estimate lacks, whatever the scene and the sensor. It starts at zero.
+
+    It sees only differences between pixels, divided by the contrast around them, so it cannot
+    learn a scene's colours or units. Each scale has a first and a last layer of its own.
+    """
+
+    trunk: Trunk
+
+    @nn.compact
+    def __call__(
+        self,
+        estimate: Features,
+        noise: Float[Array, "batch channels"],
+        setting: Float[Array, "batch facts"],
+        scale: int,
+    ) -> Features:
+        """`noise` is in the estimate's units, and `setting` describes its blur."""
+
+        def around(image: Array) -> Array:
+            return nn.avg_pool(image, (3, 3), padding="SAME", count_include_pad=False)
+
+        folded = fold(estimate, scale)
+        levels = folded.reshape(*folded.shape[:3], scale**2, -1).mean(axis=3)
+        steps = folded - jnp.tile(around(levels), scale**2)
+        contrast = jnp.sqrt(around(around(jnp.mean(steps**2, axis=-1, keepdims=True))) + 1e-12)
+        noisiness = jnp.tanh(noise[:, None, None] / contrast)
+
+        width = self.trunk.width
+        hidden = nn.Dense(width, name=f"first_{scale}")(steps / contrast)
+        hidden += nn.Dense(width, name="noise")(noisiness)
+        gain, shift = jnp.split(nn.Dense(2 * width, name="setting")(setting)[:, None, None], 2, -1)
+        hidden = self.trunk(hidden * (1 + gain / 2) + shift / 2)
+        last = nn.Dense(folded.shape[-1], kernel_init=nn.initializers.zeros, name=f"last_{scale}")
+        return unfold(contrast * last(hidden), scale)

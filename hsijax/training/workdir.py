@@ -26,6 +26,7 @@ FORMAT_VERSION = 2  # Version 1 names no edition, and is of the first.
 _FREE = (
     "steps",
     "preset",
+    "fit",
     "checkpoint_every",
     "readers",
     "precision",

@@ -17,6 +17,7 @@ from hsijax.methods.cos2a import pairs
 from hsijax.methods.ubf import evaluation as ubf_evaluation
 from hsijax.methods.ubf import prediction as ubf_prediction
 from hsijax.methods.ubf import sources, unmixing
+from hsijax.methods.ubf.unmixer import Unmixer
 from hsijax.sensors import aviris
 from hsijax.sensors.blocks import block_copy
 from tests.methods.fields import HOLES, cube, damaged, fields, rmse
@@ -113,7 +114,7 @@ def test_ubf_unmixes_products_and_marks_bands_that_none_had_good(folder):
     config = configs.load("ubf:smoke", {"data.train": str(folder), "unmixing.steps": 2})
     cubes = sources.cubes(config)
     weights = unmixing.train(config, cubes, None)
-    unmixer = unmixing.Unmixer.of(weights)
+    unmixer = Unmixer.of(weights)
     assert not EMPTY[unmixer.arrays["rgb_bands"]].any()
     scores = ubf_evaluation.reconstruction(unmixer, cubes, cubes)["hsijax"]
     assert np.isfinite(list(scores.values())).all()

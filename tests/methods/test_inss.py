@@ -188,7 +188,7 @@ def test_photographs_are_matched_to_the_training_colours(name, option, matched, 
     config = configs.load("inss", {"predict.colours": option})
     with io.open_scene(path, io.ReadOptions()) as scene, caplog.at_level(logging.INFO):
         sample = sample_pixels(scene, 10_000)
-        result = colours.calibration(config, scene, sample, target)(sample)
+        result = colours.to_training_units(config, scene, sample, target)(sample)
     assert ("taken as a photograph" in caplog.text) == matched
     assert ("If its units differ" in caplog.text) != matched
     expected = (1500, 2500, 3500) if matched else np.median(sample, axis=0)

@@ -15,6 +15,7 @@ from hsijax.evaluation import metrics
 from hsijax.inference import weights
 from hsijax.methods.ubf import gallery, sources, training, unmixing
 from hsijax.methods.ubf.sources import ColourTransfer, Source
+from hsijax.methods.ubf.unmixer import Unmixer
 from hsijax.training import workdir as workdirs
 from hsijax.training.checkpoints import Checkpoints
 from tests.scenes import files
@@ -112,7 +113,7 @@ def test_a_sample_depends_on_the_seed_and_its_number_alone(root):
 
 
 def test_a_class_resembles_its_sub_folder_and_noise_the_sensors(root):
-    model = unmixing.Unmixer.of(weights.load(root / "run"))
+    model = Unmixer.of(weights.load(root / "run"))
     means = {
         path.parent.name: np.nanmean(model.reconstruct(hsijax.read(path).data), axis=(0, 1))
         for path in root.glob("cubes/*/*")
@@ -264,7 +265,7 @@ def test_unmixing_rebuilds_an_unseen_mixture_from_three_bands():
     keys = {"unmixing.steps": 300, "model.endmembers": 4}  # three materials, and shade
     trained = unmixing.train(configs.load("ubf:smoke", keys), [Source(mixture(0).as_scene())], None)
     truth = mixture(1).data
-    assert metrics.sam(truth, unmixing.Unmixer.of(trained).reconstruct(truth)) < 1.5
+    assert metrics.sam(truth, Unmixer.of(trained).reconstruct(truth)) < 1.5
 
 
 def test_free_endmembers_learn_from_a_random_start_and_stay_non_negative(tmp_path):
@@ -276,7 +277,7 @@ def test_free_endmembers_learn_from_a_random_start_and_stay_non_negative(tmp_pat
     keys = {"unmixing.steps": 400, "unmixing.crop": 8, "unmixing.optimizer.learning_rate": 1e-2}
     config = configs.load("ubf:paper_cpu", keys | {"model.encoder.widths": 8})
     unmixing.train(config, [Source(darkened(0).as_scene())], tmp_path)
-    unmixer, truth = unmixing.Unmixer.of(weights.load(tmp_path)), darkened(1).data
+    unmixer, truth = Unmixer.of(weights.load(tmp_path)), darkened(1).data
     assert "start" not in unmixer.arrays and unmixer.arrays["endmembers"].min() == 0
     flat = np.broadcast_to(truth.mean(axis=(0, 1)), truth.shape)
     assert metrics.sam(truth, unmixer.reconstruct(truth)) < 0.25 * metrics.sam(truth, flat)
@@ -291,7 +292,7 @@ def test_the_loss_is_equation_4():
 
 def test_images_beyond_the_memory_budget_are_unmixed_on_demand(root, monkeypatch):
     unmixer, cubes = (
-        unmixing.Unmixer.of(weights.load(root / "run")),
+        Unmixer.of(weights.load(root / "run")),
         [Source(mixture(0).as_scene())],
     )
     held = unmixer.pool(cubes, [], None).scenes[0].load().data

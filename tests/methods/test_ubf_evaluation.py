@@ -14,7 +14,7 @@ from hsijax.evaluation.report import OURS
 from hsijax.methods.ubf import distances, downstream, evaluation, gallery, sources, training
 from hsijax.methods.ubf.distances import REFERENCE, Extractor
 from hsijax.methods.ubf.sources import Source
-from hsijax.methods.ubf.unmixing import Unmixer
+from hsijax.methods.ubf.unmixer import Unmixer
 from tests.evaluation.tiny_dinov2 import tiny_dinov2
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

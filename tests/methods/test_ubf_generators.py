@@ -11,7 +11,8 @@ from hsijax import config as configs
 from hsijax.methods.ubf import downstream, generators
 from hsijax.methods.ubf.generators.base import AveragedState, Batch, Layout
 from hsijax.methods.ubf.modes import Modes, rings
-from hsijax.methods.ubf.unmixing import Encoder, schedule
+from hsijax.methods.ubf.unmixer import Encoder
+from hsijax.methods.ubf.unmixing import schedule
 from hsijax.models.vdvae import gaussian_divergence
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

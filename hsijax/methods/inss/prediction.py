@@ -1,21 +1,24 @@
 """INSS on an RGB image."""
 
 import functools
+import logging
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
 from hsijax import io
 from hsijax.config import choice, require
-from hsijax.cube import Header, Scene
+from hsijax.cube import REFLECTANCE, Header, Scene
 from hsijax.data.crops import sample_pixels
 from hsijax.errors import UserError
+from hsijax.inference import weights as exported
 from hsijax.inference.tiler import MAIN, Plan
 from hsijax.inference.weights import Weights
 from hsijax.methods.inss import colours
@@ -24,7 +27,11 @@ from hsijax.methods.inss.library import EMBEDDED
 from hsijax.models.synthesizer import Optics, Synthesizer
 from hsijax.sensors.grid import fill_gaps
 
+log = logging.getLogger(__name__)
+
+SHIPPED = Path(__file__).parent / "weights.npz"
 TILE = 192
+_RED_EDGE = 740  # nm beyond which an error in the red says nothing
 _LONGEST_HALO = 64  # With instance norm no halo is exact, and a deep U-Net's reach is hundreds.
 SAMPLE = 2**16  # pixels that set a photograph's tone curves and vote for the illumination
 
@@ -42,6 +49,7 @@ class Converter:
 
     Attributes:
         grouping: Sums materials into the bands of the abundance output.
+        pins: How far each band follows each colour, where the cube is made to have the input's.
     """
 
     network: Synthesizer = struct.field(pytree_node=False)
@@ -52,15 +60,19 @@ class Converter:
     scale: Float[Array, ""]
     illumination: Float[Array, "1 bands"]
     grouping: Float[np.ndarray, "materials groups"]
+    pins: Float[np.ndarray, "3 bands"] | None
 
     def __call__(self, window: Window) -> dict[str, Array]:
         rgb, known = window.colours[None] / self.scale, window.known[..., None]
         made: Any = self.network.apply(
             {"params": self.params}, rgb, self.optics, self.illumination, self.halo, self.views
         )
-        inside = known[self.halo : -self.halo, self.halo : -self.halo]
-        images = {MAIN: made.cube * self.scale, "abundances": made.abundances @ self.grouping}
-        return {name: jnp.where(inside, image[0], jnp.nan) for name, image in images.items()}
+        cube, inside = made.cube[0], (slice(self.halo, -self.halo),) * 2
+        if self.pins is not None:  # Few mixtures have the colour of a painted roof.
+            gains = jnp.maximum(rgb[0][inside], 0) / jnp.maximum(cube[..., self.optics.rgb], 1e-6)
+            cube *= 1 + (gains - 1) @ self.pins
+        images = {MAIN: cube * self.scale, "abundances": made.abundances[0] @ self.grouping}
+        return {name: jnp.where(known[inside], image, jnp.nan) for name, image in images.items()}
 
 
 def interpret(config: ConfigDict, scene: Scene) -> Scene:
@@ -72,11 +84,19 @@ def interpret(config: ConfigDict, scene: Scene) -> Scene:
     return scene
 
 
-def shipped_weights(config: ConfigDict) -> NoReturn:
-    raise UserError(
-        "INSS has no weights of its own, since the training cubes set its bands and units. Train "
-        "with --config=inss --workdir=w --config.data.train=DIR, then give --weights=w."
-    )
+def shipped_weights(config: ConfigDict) -> Weights:
+    if config.preset or config.data.train:
+        cause = f"--config=inss:{config.preset}" if config.preset else "--config.data.train"
+        raise UserError(
+            f"{cause} is for training, and no weights ship for it. Train with --workdir=w "
+            "--config.data.train=DIR, then give --weights=w."
+        )
+    return exported.load(SHIPPED)
+
+
+def is_general(weights: Weights) -> bool:
+    """Whether they make reflectance anywhere, as the shipped ones do, and not a flight's units."""
+    return weights.facts.get("quantity") == REFLECTANCE
 
 
 def plan(config: ConfigDict, weights: Weights, scene: Scene) -> Plan:
@@ -88,7 +108,11 @@ def plan(config: ConfigDict, weights: Weights, scene: Scene) -> Plan:
     wanted = np.array(weights.facts["wavelengths_nm"])[weights.arrays["optics"]["rgb"]]
     order = colours.band_order(scene, wanted)
     sample = sample_pixels(scene, SAMPLE)[:, order]
-    calibrate = colours.calibration(config, scene, sample, weights.arrays["quantiles"])
+    if is_general(weights):
+        calibrate = colours.to_reflectance(config, scene, sample)
+        log.warning("The infrared is a guess: colour does not determine it. Measure nothing by it.")
+    else:
+        calibrate = colours.to_training_units(config, scene, sample, weights.arrays["quantiles"])
     return plan_with(
         config, weights, scene, calibrate(sample), lambda window: calibrate(window[..., order])
     )
@@ -115,7 +139,8 @@ def plan_with(
     fwhm = facts["fwhm_nm"] and np.array(facts["fwhm_nm"])
     good = np.array(facts["good_bands"]) if facts.get("good_bands") else None
     shape = (*size, len(wavelengths))
-    outputs = {MAIN: Header(shape, wavelengths=wavelengths, fwhm=fwhm, good_bands=good, **place)}
+    bands = {"wavelengths": wavelengths, "fwhm": fwhm, "good_bands": good}
+    outputs = {MAIN: Header(shape, quantity=facts.get("quantity"), **bands, **place)}
     if names:
         outputs["abundances"] = Header((*size, len(names)), band_names=names, **place)
     spectra = {}
@@ -129,7 +154,8 @@ def plan_with(
     grid = network.grid
     reach = min(network.reach, _LONGEST_HALO) if network.normalise else network.reach
     halo, tile = (-(-length // grid) * grid for length in (reach, TILE))
-    converter = Converter(network, halo, views, params, optics, scale, light, grouping)
+    pins = _pins(wavelengths, arrays["optics"]["rgb"]) if is_general(weights) else None
+    converter = Converter(network, halo, views, params, optics, scale, light, grouping, pins)
 
     def window(raw: Colours) -> Window:
         values = prepare(raw)
@@ -149,6 +175,14 @@ def _illuminate(
 
 def check(config: ConfigDict) -> None:
     require(config, "predict.views", 1 <= config.predict.views <= 4, "from 1 to 4")
+
+
+def _pins(
+    wavelengths: Float[np.ndarray, " bands"], rgb: Int[np.ndarray, " 3"]
+) -> Float[np.ndarray, "3 bands"]:
+    """Straight lines between blue, green and red, which fade out toward the red edge."""
+    knots = [*wavelengths[rgb[::-1]], _RED_EDGE]
+    return np.array([np.interp(wavelengths, knots, row) for row in np.eye(3, 4)[::-1]], np.float32)
 
 
 def _groups(

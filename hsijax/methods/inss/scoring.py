@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Int
 from ml_collections import ConfigDict
 
-from hsijax.config import override
+from hsijax.config import override, require
 from hsijax.evaluation import metrics
 from hsijax.inference.weights import Weights
 from hsijax.methods.inss import cubes
+from hsijax.methods.inss.prediction import is_general
 
 
 def score(
@@ -44,6 +45,8 @@ def units(weights: Weights) -> tuple[float, float]:
 
 def scored_cubes(config: ConfigDict, weights: Weights) -> cubes.Collection:
     """Those of `data.eval`, or else the training cubes."""
+    if is_general(weights):
+        require(config, "data.eval", bool(config.data.eval), "a folder of reflectance cubes")
     source = config if config.data.eval else _as_trained(config, weights)
     return _load(source, weights, source.data.eval or source.data.train, held_out=True)
 
@@ -52,7 +55,7 @@ def training_pixels(config: ConfigDict, weights: Weights) -> cubes.Pixels | None
     """What the baselines are fitted to. None if the weights have travelled away from it."""
     config = _as_trained(config, weights)
     folder = config.data.train
-    if not Path(folder).exists():
+    if not Path(folder).exists() or (is_general(weights) and not folder):
         return None
     return np.concatenate(_load(config, weights, folder, held_out=False).survey())
 

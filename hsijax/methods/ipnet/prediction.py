@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 from hsijax.config import require
 from hsijax.cube import Encoding, Header, Scene
 from hsijax.errors import UserError
+from hsijax.inference import weights as exported
 from hsijax.inference.tiler import MAIN, Plan
 from hsijax.inference.weights import Weights
 from hsijax.io.band_metadata import band_ranges
@@ -20,6 +21,8 @@ from hsijax.methods.ipnet.survey import Survey
 
 log = logging.getLogger(__name__)
 
+SHIPPED = Path(__file__).parent / "weights.npz"
+KEYS_WITHOUT_FIT = ("mask", "dead_lines", "keep_border", "seed")
 PATH_KEYS = ("mask", "warm_start")
 
 
@@ -30,8 +33,8 @@ def interpret(config: ConfigDict, scene: Scene) -> Scene:
     return damage.blank(scene, damage.dead_lines(scene)) if config.dead_lines else scene
 
 
-def shipped_weights(config: ConfigDict) -> None:
-    return None
+def shipped_weights(config: ConfigDict) -> Weights:
+    return exported.load(SHIPPED)
 
 
 def plan(config: ConfigDict, weights: Weights, scene: Scene) -> Plan:
@@ -88,7 +91,8 @@ def _finish(
 
     finish = finish.replace(flips=True)
     draw = examples.from_scene(scene, survey, networks.SUBSPACE, weights.config["data.crop"])
-    verdict = trust.verdict(finish, draw, survey, config.seed) if draw else trust.UNTESTED
+    unseen = weights.facts.get("general", False)
+    verdict = trust.verdict(finish, draw, survey, config.seed, unseen) if draw else trust.UNTESTED
     if verdict is trust.UNTESTED:
         log.warning("%s has too few good pixels to test on, so the fill is classical.", scene.name)
     return finish.replace(basis=verdict.trust * finish.basis) if verdict.trust else idle, verdict

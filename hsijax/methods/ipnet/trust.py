@@ -33,15 +33,18 @@ UNTESTED = Verdict(0.0, 0.0, np.nan)
 
 
 @jax.default_matmul_precision("highest")
-def verdict(finish: Finish, draw: Draw, survey: Survey, seed: int) -> Verdict:
-    """Tries the correction on the pixels that a fit never takes as targets."""
+def verdict(finish: Finish, draw: Draw, survey: Survey, seed: int, unseen: bool = False) -> Verdict:
+    """Tries the correction on the pixels that a fit never takes as targets.
+
+    If the scene is `unseen` by the network, every pixel is such, and fewer crops will do.
+    """
     rng, change = np.random.default_rng([seed, 0, 1]), jax.jit(Finish.change)
     trials = []
-    for _ in range(_BATCHES):
+    for _ in range(_BATCHES // 2 if unseen else _BATCHES):
         batch = Example(*map(np.stack, zip(*(draw(rng) for _ in range(_BATCH_SIZE)), strict=True)))
         steps = np.asarray(change(finish, batch.start, batch.holes))
         depths = np.stack([ndimage.distance_transform_cdt(holes) for holes in batch.holes])
-        parts = batch.truth - batch.start, steps, depths, ~batch.taught
+        parts = batch.truth - batch.start, steps, depths, ~batch.taught | unseen
         trials.append([part[batch.hidden] for part in parts])
     misses, steps, depths, held_out = map(np.concatenate, zip(*trials, strict=True))
     if not held_out.any():

@@ -11,13 +11,15 @@ from jaxtyping import Array, Float
 
 from hsijax.inference.weights import Weights
 from hsijax.methods.rdn_dl.survey import Survey
-from hsijax.models.residual_dense import AbundanceNetwork, Corrector, Trunk
+from hsijax.models.residual_dense import AbundanceNetwork, Corrector, GeneralCorrector, Trunk
 from hsijax.sensors.point_spread import PointSpread
 from hsijax.solvers import wiener
 from hsijax.solvers.minimum_volume import constrained_abundances
 
 Coarse = Float[Array | np.ndarray, "rows columns rank"]
 Fine = Float[Array, "fine_rows fine_columns rank"]
+
+GENERAL_AXES = 4  # the strongest, which the general network corrects
 
 _MOST_CONTEXT = 32  # input pixels; the published network could see 133, at ten times the cost
 
@@ -43,36 +45,54 @@ class Corrected(Wiener):
 
     x + (I - W D) network(x), where the network is averaged over quarter turns of the image.
     Steps towards the simplex follow, filtered in the same way.
+
+    Attributes:
+        units: Of each axis that the network corrects.
     """
 
-    network: Corrector = struct.field(pytree_node=False)
+    network: Corrector | GeneralCorrector = struct.field(pytree_node=False)
     params: Any
-    units: Float[np.ndarray, " count-1"]
+    units: Float[np.ndarray, " axes"]
     steps: int = struct.field(pytree_node=False)
 
     def __call__(self, coarse: Coarse) -> Fine:
-        estimate, spanned = super().__call__(coarse), self.corners.shape[1]
-
         def half_turns(image: Array) -> Array:
-            turned = jnp.stack([image, image[::-1, ::-1]]) / self.units
-            both = self.units * jnp.asarray(self.network.apply({"params": self.params}, turned))
+            both = self.units * self.detail(jnp.stack([image, image[::-1, ::-1]]) / self.units)
             return both[0] + both[1, ::-1, ::-1]
 
         def unseen(detail: Array) -> Array:
-            return wiener.unseen(detail, self.prior.first(spanned), self.sensor)
+            return wiener.unseen(detail, self.prior.first(detail.shape[-1]), self.sensor)
 
         def towards_simplex(_: int, image: Array) -> Array:
             inside = constrained_abundances(image, self.corners, steps=20) @ self.corners
             return image + unseen(inside - image)
 
-        mixed = estimate[..., :spanned]
-        detail = (half_turns(mixed) + jnp.rot90(half_turns(jnp.rot90(mixed)), -1)) / 4
-        sharp = jax.lax.fori_loop(0, self.steps, towards_simplex, mixed + unseen(detail))
+        estimate, axes, spanned = super().__call__(coarse), len(self.units), self.corners.shape[1]
+        first = estimate[..., :axes]
+        detail = (half_turns(first) + jnp.rot90(half_turns(jnp.rot90(first)), -1)) / 4
+        estimate = estimate.at[..., :axes].add(unseen(detail))
+        sharp = jax.lax.fori_loop(0, self.steps, towards_simplex, estimate[..., :spanned])
         return estimate.at[..., :spanned].set(sharp)
+
+    def detail(self, images: Array) -> Array:
+        return jnp.asarray(self.network.apply({"params": self.params}, images))
 
     @property
     def reach(self) -> int:
         return super().reach + self.network.trunk.reach
+
+
+class General(Corrected):
+    """With a network that was fitted to no scene, and is told the blur and the noise."""
+
+    setting: Float[np.ndarray, " facts"]
+
+    def detail(self, images: Array) -> Array:
+        axes = images.shape[-1]
+        padded = jnp.pad(images, [(0, 0)] * 3 + [(0, GENERAL_AXES - axes)])
+        noise = jnp.pad(self.prior.noise[:axes] / self.units, (0, GENERAL_AXES - axes))
+        facts = noise[None], self.setting[None], self.sensor.scale
+        return jnp.asarray(self.network.apply({"params": self.params}, padded, *facts))[..., :axes]
 
 
 class Published(Wiener):
@@ -96,13 +116,42 @@ class Published(Wiener):
 
 
 def network(model: Mapping[str, Any], scale: int) -> Corrector | AbundanceNetwork:
-    trunk = Trunk(model["width"], model["growth"], model["blocks"], model["layers"])
-    return (Corrector if model["kind"] == "corrector" else AbundanceNetwork)(trunk, scale)
+    return (Corrector if model["kind"] == "corrector" else AbundanceNetwork)(_trunk(model), scale)
 
 
-def from_weights(weights: Weights, sensor: PointSpread, found: Survey) -> Wiener:
-    net, params = network(weights.model, sensor.scale), weights.arrays["params"]
+def general_network(model: Mapping[str, Any]) -> GeneralCorrector:
+    return GeneralCorrector(_trunk(model))
+
+
+def from_weights(weights: Weights, found: Survey) -> Wiener:
+    model, params = weights.model, weights.arrays["params"]
+    linear = found.sensor, found.prior, found.corners
+    steps = 3 if found.blind else 20  # Fine pixels stray outside a simplex of coarse ones.
+    if model["kind"] == "general":
+        scales, told = units(found.spreads[:GENERAL_AXES]), setting(found.prior, found.sensor)
+        return General(*linear, general_network(model), params, scales, steps, told)
+    net = network(model, found.sensor.scale)
     if isinstance(net, Corrector):
-        steps = 3 if found.blind else 20  # Fine pixels stray outside a simplex of coarse ones.
-        return Corrected(sensor, found.prior, found.corners, net, params, found.units, steps)
-    return Published(sensor, found.prior, found.corners, net, params)
+        return Corrected(
+            *linear, net, params, units(found.spreads[: len(found.corners) - 1]), steps
+        )
+    return Published(*linear, net, params)
+
+
+def setting(prior: wiener.Prior, sensor: PointSpread) -> Float[np.ndarray, " facts"]:
+    """The blur, and about how much the filter restores of three frequencies on each axis."""
+    prior, blur = prior.first(GENERAL_AXES), sensor.sigma / sensor.scale
+    frequencies = np.array([[0.2], [0.35], [0.5]])
+    power = (prior.knee**2 + frequencies**2) ** -prior.slope * sensor.scale**-2
+    power *= np.exp(-((2 * np.pi * blur * frequencies) ** 2))
+    restored = np.pad(power / (power + prior.ratio), ((0, 0), (0, GENERAL_AXES - len(prior.knee))))
+    return np.array([2 * np.log(2 * blur), *(2 * restored.ravel() - 1)], np.float32)
+
+
+def units(spreads: Float[np.ndarray, " axes"]) -> Float[np.ndarray, " axes"]:
+    """For a network's inputs: halfway to whitening, so that it heeds the weak axes too."""
+    return np.sqrt(np.maximum(spreads, 1e-3))
+
+
+def _trunk(model: Mapping[str, Any]) -> Trunk:
+    return Trunk(model["width"], model["growth"], model["blocks"], model["layers"])

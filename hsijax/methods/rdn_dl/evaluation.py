@@ -36,7 +36,9 @@ class Case(NamedTuple):
 
 def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
     sensor = settings.sensor(config, weights)
-    scores, notes = {}, ""
+    scores, notes, told = {}, "", "known"
+    if settings.finds_blur(config, weights):
+        notes, told = " Wiener is told the blur, and hsijax estimates it.", "Gaussian"
     shown: dict[str, Cube] = {}
     for truth, coarse in cases(config, sensor):
         estimates = restore(config, weights, coarse)
@@ -62,7 +64,7 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
         f"RDN-DL: pixels {sensor.scale} times finer",
         f"Trained on {weights.facts['trained_on']}. Scored against "
         + (f"the cubes in {config.data.eval}" if config.data.eval else f"the real {first}")
-        + f". The coarse input is simulated, with a known blur of {sensor.sigma:g} fine pixels "
+        + f". The coarse input is simulated, with a {told} blur of {sensor.sigma:g} fine pixels "
         f"and noise of {100 * config.data.noise:g}% of the maximum.{notes}",
         scores,
         [
@@ -75,7 +77,7 @@ def evaluate(config: ConfigDict, weights: Weights) -> tuple[Report, Cube]:
             "model": weights.model["kind"],
             "parameters": sum(leaf.size for leaf in jax.tree.leaves(weights.arrays["params"])),
             "steps": weights.facts["steps"],
-            "endmembers": weights.facts["unmixing.count"],
+            "endmembers": settings.endmember_count(config, weights) or "estimated",
         },
     )
     return report, shown[OURS]
@@ -89,7 +91,7 @@ def restore(config: ConfigDict, weights: Weights, coarse: Scene) -> dict[str, Cu
 
 def knows_endmembers(config: ConfigDict, weights: Weights, mixture: Mixture) -> bool:
     """Whether the model unmixes into the mixture's own endmembers."""
-    fits = settings.endmember_count(config, weights) == len(mixture.endmembers)
+    fits = settings.endmember_count(config, weights) in (None, len(mixture.endmembers))
     return fits and not config.unmixing.endmembers
 
 

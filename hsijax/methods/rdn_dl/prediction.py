@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from ml_collections import ConfigDict
 from hsijax import io
 from hsijax.cube import Header, Scene
 from hsijax.errors import UserError
+from hsijax.inference import weights as exported
 from hsijax.inference.tiler import MAIN, Plan
 from hsijax.inference.weights import Weights
 from hsijax.methods.rdn_dl import estimators, settings
@@ -25,6 +27,8 @@ from hsijax.solvers.minimum_volume import constrained_abundances
 
 log = logging.getLogger(__name__)
 
+SHIPPED = Path(__file__).parent / "weights.npz"
+KEYS_WITHOUT_FIT = ("scale", "psf_sigma", "unmixing.")
 PATH_KEYS = ("unmixing.endmembers",)
 
 _TILE_VALUES = 20e6  # in the output of one tile
@@ -43,17 +47,20 @@ def interpret(config: ConfigDict, scene: Scene) -> Scene:
     return scene
 
 
-def shipped_weights(config: ConfigDict) -> None:
-    """Each scene is fitted."""
+def shipped_weights(config: ConfigDict) -> Weights:
+    return exported.load(SHIPPED)
 
 
 def plan(config: ConfigDict, weights: Weights, scene: Scene) -> Plan:
-    sensor, count = settings.sensor(config, weights), settings.endmember_count(config, weights)
-    library = settings.own_endmembers(config)
-    found = settings.examine(config, scene, sensor, count, library)
-    noise = found.components.unit * np.median(found.prior.noise)
+    sensor, library = settings.sensor(config, weights), settings.own_endmembers(config)
+    count, find_blur = (
+        settings.endmember_count(config, weights),
+        settings.finds_blur(config, weights),
+    )
+    found = settings.examine(config, scene, sensor, count, library, find_blur)
+    count, noise = len(found.endmembers), found.components.unit * np.median(found.prior.noise)
     log.info("%s: %d endmembers, and noise of %.2g in its units.", scene.name, count, noise)
-    result = plan_for(estimators.from_weights(weights, sensor, found), found, scene)
+    result = plan_for(estimators.from_weights(weights, found), found, scene)
     names = library.names if library else tuple(f"endmember {i + 1}" for i in range(count))
     if config.predict.abundances:
         main = result.outputs[MAIN]

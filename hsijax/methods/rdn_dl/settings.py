@@ -1,7 +1,9 @@
 """What a config asks of RDN-DL, checked against the scene and against any weights."""
 
+import logging
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -17,21 +19,30 @@ from hsijax.methods.rdn_dl.benchmark import Mixture, open_mixture
 from hsijax.methods.rdn_dl.survey import MOST_ENDMEMBERS, Survey, survey
 from hsijax.sensors.point_spread import PointSpread
 
+log = logging.getLogger(__name__)
+
 
 def sensor(config: ConfigDict, weights: Weights | None = None) -> PointSpread:
-    scale = _setting(config, "scale", weights, 4)
+    """With the usual blur if none is stated. That is the one which a simulation applies."""
+    scale, sigma = (_setting(config, key, weights) for key in ("scale", "psf_sigma"))
+    scale = 4 if scale is None else scale
     require(config, "scale", scale in (2, 3, 4), "2, 3 or 4")
-    sigma = _setting(config, "psf_sigma", weights, scale / 2)
+    sigma = scale / 2 if sigma is None else sigma
     require(config, "psf_sigma", 0 < sigma <= 2 * scale, f"above 0 and at most {2 * scale}")
     return PointSpread(int(scale), float(sigma))
+
+
+def finds_blur(config: ConfigDict, weights: Weights | None = None) -> bool:
+    """Whether nothing states the blur of an input. Editions before 3 then assume the usual one."""
+    return _setting(config, "psf_sigma", weights) is None and (weights or config).edition >= 3
 
 
 def sensor_of(weights: Weights) -> PointSpread:
     return PointSpread(weights.facts["scale"], weights.facts["psf_sigma"])
 
 
-def endmember_count(config: ConfigDict, weights: Weights) -> int:
-    return int(_setting(config, "unmixing.count", weights, 0))
+def endmember_count(config: ConfigDict, weights: Weights) -> int | None:
+    return _setting(config, "unmixing.count", weights)
 
 
 def examine(
@@ -40,6 +51,7 @@ def examine(
     sensor: PointSpread,
     count: int | None,
     library: io.Library | None,
+    find_blur: bool = False,
 ) -> Survey:
     """The scene's survey, with `count` endmembers if that is set.
 
@@ -54,16 +66,23 @@ def examine(
             f"The model is for {count} endmembers, which the {scene.shape[2]} bands of "
             f"{scene.name} cannot tell apart. Fit this cube on its own, with no --weights."
         )
-    if library is None:
-        if isinstance(scene, Mixture) and count in (None, len(scene.endmembers)):
-            return survey(scene, sensor, endmembers=scene.endmembers)
-        return survey(scene, sensor, count or 0)
-
-    path, given = config.unmixing.endmembers, len(library.spectra)
-    if given != (count or given) or not 2 <= given <= most:
-        expected = f"the model is for {count}" if count else f"{scene.name} takes 2 to {most}"
-        raise UserError(f"{path} holds {given} endmembers, but {expected}. Make them agree.")
-    return survey(scene, sensor, given, _on_bands(library, scene, path))
+    endmembers = None
+    if library is not None:
+        path, given = config.unmixing.endmembers, len(library.spectra)
+        if given != (count or given) or not 2 <= given <= most:
+            expected = f"the model is for {count}" if count else f"{scene.name} takes 2 to {most}"
+            raise UserError(f"{path} holds {given} endmembers, but {expected}. Make them agree.")
+        endmembers = _on_bands(library, scene, path)
+    elif isinstance(scene, Mixture) and count in (None, len(scene.endmembers)):
+        endmembers = scene.endmembers
+    found = survey(scene, sensor, count or 0, endmembers, find_blur)
+    if find_blur:
+        log.info(
+            "%s: its blur is estimated at %g output pixels, erring on the small side. If you know "
+            "it, give --config.psf_sigma.",
+            *(scene.name, found.sensor.sigma),
+        )
+    return found
 
 
 def scenes_in(config: ConfigDict, folder: str, mixtures: bool = False) -> Iterator[Scene]:
@@ -103,13 +122,14 @@ def _on_bands(library: io.Library, scene: Scene, path: str) -> np.ndarray:
     return library.spectra
 
 
-def _setting(config: ConfigDict, key: str, weights: Weights | None, default: float) -> float:
+def _setting(config: ConfigDict, key: str, weights: Weights | None) -> Any:
+    """The weights' value, if they were fitted for one. Else the config's, which may be None."""
     given = config[key]
-    if weights is None:
-        return default if given is None else given
+    if weights is None or key not in weights.facts:
+        return given
     if given not in (None, fitted := weights.facts[key]):
         raise UserError(
             f"--config.{key}={given}: the weights were fitted for {fitted:g}. "
-            "Leave it out, or leave out --weights to fit anew."
+            "Leave it out, or leave out --weights."
         )
     return fitted

@@ -1,4 +1,4 @@
-"""What a sample of the input tells: its noise, its endmembers and the power of its detail."""
+"""What a sample of the input tells: its noise, blur and endmembers, and the power of its detail."""
 
 import dataclasses
 import itertools
@@ -14,7 +14,7 @@ from hsijax.errors import UserError
 from hsijax.methods.rdn_dl.gaps import Window, blend, fill
 from hsijax.sensors.blocks import Image
 from hsijax.sensors.point_spread import PointSpread
-from hsijax.solvers import wiener
+from hsijax.solvers import blur, wiener
 from hsijax.solvers.minimum_volume import constrained_abundances, minimum_volume
 
 SMALLEST_SIDE = 16
@@ -67,7 +67,9 @@ class Survey:
     Attributes:
         endmembers: In the scene's units, with NaN in bands that have no data.
         corners: The endmembers on the axes that they span.
+        sensor: With the blur that was stated, or else the one that was found.
         prior: Of each coordinate.
+        spreads: Their standard deviations.
         windows: The sample on those axes, with its gaps filled.
         trusted: Where it has data, away from the cuts that deconvolution would ring at.
         blind: Whether the endmembers were found, and not given.
@@ -77,19 +79,20 @@ class Survey:
     components: Components
     endmembers: Spectra
     corners: Float[np.ndarray, "count count-1"]
+    sensor: PointSpread
     prior: wiener.Prior
+    spreads: Float[np.ndarray, " rank"]
     windows: Float[np.ndarray, "windows rows columns count-1"]
     trusted: Bool[np.ndarray, "windows rows columns"]
     blind: bool
 
-    @property
-    def units(self) -> Float[np.ndarray, " count-1"]:
-        """For a network's inputs: halfway to whitening, so that it heeds the weak axes too."""
-        return np.sqrt(np.maximum(self.windows[self.trusted].std(axis=0), 1e-3))
-
 
 def survey(
-    scene: Scene, sensor: PointSpread, count: int = 0, endmembers: Spectra | None = None
+    scene: Scene,
+    sensor: PointSpread,
+    count: int = 0,
+    endmembers: Spectra | None = None,
+    find_blur: bool = False,
 ) -> Survey:
     """Unmixes into the given endmembers, or else finds `count`, or else estimates how many."""
     raw, tapers = _sample(scene)
@@ -123,17 +126,25 @@ def survey(
     axes, spanned = _axes(simplex, covariance, threshold), len(endmembers) - 1
     mean, axes = mean.astype(np.float32), axes.astype(np.float32)
     components = Components(mean, axes, unit, noise / unit, positive)
-    pairs = zip(components.coordinates(windows), raw, strict=True)
+    coordinates = components.coordinates(windows)
+    if find_blur:
+        sensor = blur.estimate(
+            _periodogram(coordinates, tapers, present), noise / unit, sensor.scale
+        )
+    pairs = zip(coordinates, raw, strict=True)
     coordinates = np.stack([blend(filled, window, sensor) for filled, window in pairs])
     inner = present & (tapers[..., 0] > 0.1)
+    trusted = inner if inner.any() else present
     return Survey(
         scene.name,
         components,
         np.where(live, endmembers, np.nan).astype(np.float32),
         components.coordinates(endmembers)[:, :spanned].astype(np.float32),
+        sensor,
         wiener.fit_prior(_periodogram(coordinates, tapers, present), noise / unit, sensor),
+        coordinates[trusted].std(axis=0),
         coordinates[..., :spanned],
-        inner if inner.any() else present,
+        trusted,
         blind,
     )
 

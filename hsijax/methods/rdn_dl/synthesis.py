@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from hsijax.data.leaves import Leaves, paint
+from hsijax.data.leaves import Leaves, clouds, paint
+from hsijax.data.optics import log_uniform
 from hsijax.methods.rdn_dl.survey import Survey
 from hsijax.sensors.blocks import block_copy
 from hsijax.sensors.point_spread import PointSpread
@@ -86,6 +87,52 @@ class Imitation:
     @functools.cached_property
     def _mean(self) -> Float[np.ndarray, " count"]:
         return self.palette.mean(axis=0)
+
+
+def any_colours(
+    rng: np.random.Generator, number: int, whole: int, size: int, axes: int
+) -> tuple[Mixtures, Float[np.ndarray, " axes"]]:
+    """A map on the principal axes of a scene that is made up, and that scene's spread along each.
+
+    It is cut from the layout of that number, whose side is `whole`. A third of the maps are bent,
+    as shores and woods are. Texture is stronger on some leaves than on others.
+    """
+    palette = _any_palette(rng, axes)
+    places = np.mgrid[: 2 * size, : 2 * size] * rng.choice([1, 1, 0.75, 0.55])
+    if rng.random() < 1 / 3:
+        bends = clouds(rng, size, 2, rng.uniform(1.6, 2.2)) * rng.uniform(2, 8)
+        places += np.moveaxis(block_copy(bends, 2), -1, 0)
+
+    def cut(layout: Layout) -> Layout:
+        start = rng.integers(2 * (whole - size) + 1, size=(2, 1, 1))
+        rows, columns = np.clip((places + start).astype(int), 0, 2 * whole - 1)
+        return np.rot90(layout, int(rng.integers(4)))[rows, columns]
+
+    def painted(layout: Layout) -> Mixtures:
+        return paint(palette[rng.integers(len(palette), size=layout.max() + 1)], layout)
+
+    order = np.random.default_rng([2, number])
+    bearing = order.uniform(0, 0.6) * np.exp(2j * np.pi * order.random())
+    main, spreads = cut(_layout(number, whole, bearing)), palette.std(axis=0)
+    weak = painted(cut(_weak_layout(number % 32, whole))) * log_uniform(rng, 0.03, 0.35)
+    texture = clouds(rng, size, axes, rng.uniform(0.7, 1.5)) * spreads * log_uniform(rng, 0.02, 0.3)
+    roughness = paint(rng.lognormal(-0.2, rng.uniform(0, 0.8), (main.max() + 1, 1)), main)
+    return (painted(main) + roughness * (weak + texture)).astype(np.float32), spreads
+
+
+def _any_palette(rng: np.random.Generator, axes: int) -> Float[np.ndarray, "colours axes"]:
+    """Mixtures of a few materials, some common and some rare, under uneven light."""
+    count = int(rng.integers(3, 9))
+    widths = np.cumprod([1, *rng.uniform(0.25, 0.95, axes - 1)])
+    if rng.random() < 0.1:  # a cube of few bands
+        widths[rng.integers(1, axes) :] = 0
+    corners = widths * rng.standard_normal((count, axes)) * rng.lognormal(0, 0.3, (count, 1))
+    corners[:, 0] += rng.uniform(1, 3)
+    odds = rng.dirichlet(np.full(count, log_uniform(rng, 0.3, 3))) * log_uniform(rng, 0.2, 3) + 0.01
+    palette = rng.dirichlet(odds, 256) @ corners * rng.lognormal(0, rng.uniform(0, 0.2), (256, 1))
+    palette -= palette.mean(axis=0)
+    turned = palette @ np.linalg.svd(palette, full_matrices=False)[2].T * rng.choice([-1, 1], axes)
+    return (turned / turned[:, 0].std()).astype(np.float32)
 
 
 def _sum_to_one(amounts: Float[np.ndarray, "*n count"]) -> Float[np.ndarray, "*n count"]:

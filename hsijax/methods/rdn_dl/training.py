@@ -1,4 +1,4 @@
-"""RDN-DL's two training tasks. Neither sees a real fine image."""
+"""RDN-DL's choice of a task, and the two that fit one sensor. None sees a real fine image."""
 
 import collections
 import dataclasses
@@ -16,11 +16,11 @@ from flax.training.train_state import TrainState
 from jaxtyping import Array, Float, PRNGKeyArray
 from ml_collections import ConfigDict
 
-from hsijax.config import at_least, choice
+from hsijax.config import at_least, choice, require
 from hsijax.cube import Scene
 from hsijax.data.pipeline import endless
 from hsijax.inference.weights import Weights
-from hsijax.methods.rdn_dl import estimators, settings, synthesis
+from hsijax.methods.rdn_dl import estimators, general, settings, synthesis
 from hsijax.methods.rdn_dl.evaluation import cases, evaluate
 from hsijax.methods.rdn_dl.prediction import interpret
 from hsijax.methods.rdn_dl.survey import Survey
@@ -46,7 +46,8 @@ class Example(NamedTuple):
 
 
 def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) -> Weights:
-    build = choice(config, "model.kind", {"corrector": corrector_task, "published": published_task})
+    tasks = {"corrector": corrector_task, "published": published_task, "general": None}
+    build = choice(config, "model.kind", tasks)
     at_least(config, 0, "data.variation", "data.noise")
     at_least(config, 1, "model.width", "model.growth", "model.blocks", "model.layers", "data.maps")
     at_least(config, 4, "data.crop")
@@ -55,10 +56,19 @@ def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) 
         collections.deque(cases(config, sensor), maxlen=0)
     if config.data.get("validation"):
         collections.deque(cases(config, sensor, "data.validation"), maxlen=0)
+    if build is None:
+        require(
+            config, "data.train", not config.data.train, "left out, as this model imitates nothing"
+        )
+        return loop.fit(general.task(config), config, workdir, evaluate)
     surveys, count = [], config.unmixing.count
+    find_blur = settings.finds_blur(config) and bool(scene or config.data.train)
     for coarse in _coarse_scenes(config, sensor, scene):
-        surveys.append(settings.examine(config, interpret(config, coarse), sensor, count, library))
-        count = len(surveys[0].endmembers)
+        found = settings.examine(
+            config, interpret(config, coarse), sensor, count, library, find_blur
+        )
+        count, sensor, find_blur = len(found.endmembers), found.sensor, False  # The first decides.
+        surveys.append(found)
     log.info(
         "Fitting to dead leaves, for pixels %d times finer and a blur of %g of those.",
         sensor.scale,
@@ -93,15 +103,15 @@ def corrector_task(
     """What the Wiener estimate of a map lacks, under each scene's own noise and filter."""
     data, count = config.data, len(surveys[0].endmembers)
     sources = [
-        (synthesis.Imitation.of(found, sensor), found.prior.first(count - 1), found.units)
+        (synthesis.Imitation.of(found, sensor), found.prior.first(count - 1), found.spreads)
         for found in surveys
     ]
 
     def example(number: int, rng: np.random.Generator) -> Example:
-        imitation, prior, units = sources[rng.integers(len(sources))]
+        imitation, prior, spreads = sources[rng.integers(len(sources))]
         fine = imitation.draw(rng, number, data.crop * sensor.scale, data.variation)
         noise = prior.noise * rng.standard_normal((data.crop, data.crop, count - 1), np.float32)
-        return Example(fine, noise, prior, units[None, None])
+        return Example(fine, noise, prior, estimators.units(spreads[: count - 1])[None, None])
 
     deconvolve = jax.vmap(lambda coarse, prior: wiener.deconvolve(coarse, prior, sensor))
     unseen = jax.vmap(lambda detail, prior: wiener.unseen(detail, prior, sensor))

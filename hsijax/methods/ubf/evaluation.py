@@ -22,7 +22,7 @@ from hsijax.methods.ubf.generation import Sampler
 from hsijax.methods.ubf.modes import Crops
 from hsijax.methods.ubf.prediction import as_cube, as_trained
 from hsijax.methods.ubf.sources import ColourTransfer, Pool, Source
-from hsijax.methods.ubf.unmixing import Unmixer
+from hsijax.methods.ubf.unmixer import Unmixer
 from hsijax.solvers.simplex import project
 
 REAL, LINEAR = "real training crops", "linear regression"

@@ -14,7 +14,7 @@ from hsijax.inference.weights import Weights
 from hsijax.methods.ubf.modes import Crops
 from hsijax.methods.ubf.prediction import as_cube
 from hsijax.methods.ubf.sources import Pool
-from hsijax.methods.ubf.unmixing import Unmixer
+from hsijax.methods.ubf.unmixer import Unmixer
 
 Image = Float[np.ndarray, "rows columns channels"]
 

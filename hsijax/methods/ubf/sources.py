@@ -125,6 +125,18 @@ def is_photograph(scene: Scene) -> bool:
     return scene.shape[2] <= 4
 
 
+def as_photograph(scene: Scene, remedy: str) -> Scene:
+    """Red, green and blue, in units of the full range if they are whole numbers."""
+    if scene.shape[2] not in (3, 4):
+        raise UserError(
+            f"{scene.name} has {scene.shape[2]} bands, and a photograph has red, green and blue. "
+            + remedy
+        )
+    stored = np.dtype(scene.encoding.dtype if scene.encoding else "float32")
+    full = np.float32(np.iinfo(stored).max if stored.kind in "ui" else 1)
+    return mapped(scene, lambda window: window[..., :3] / full, 3)
+
+
 def check_size(sources: Sequence[Source], config: ConfigDict, key: str) -> None:
     for scene, _ in sources:
         if min(scene.shape[:2]) < config[key]:
@@ -161,7 +173,11 @@ def rgb_bands(config: ConfigDict, scene: Scene) -> Int[np.ndarray, " 3"]:
 def mapped(scene: Scene, convert: Callable[[np.ndarray], np.ndarray], channels: int) -> Scene:
     """A scene whose windows pass through `convert`."""
     shape = (*scene.shape[:2], channels)
-    return Scene(shape, scene.name, lambda *spans: convert(scene.window(*spans)), scene.close)
+
+    def window(rows: slice, columns: slice) -> np.ndarray:
+        return convert(scene.window(rows, columns))
+
+    return Scene(shape, scene.name, window, scene.close, **scene.place())
 
 
 def describe(cubes: Sequence[Source], photographs: Sequence[Source]) -> str:
@@ -185,17 +201,12 @@ def _open_cube(path: Path, config: ConfigDict) -> Scene:
 
 
 def _open_photograph(path: Path) -> Scene:
-    """Red, green and blue, in units of the full range if they are whole numbers."""
     scene = io.open_scene(path)
-    if scene.shape[2] not in (3, 4):
+    try:
+        return as_photograph(scene, "Leave it out, or give cubes as --config.data.train.")
+    except UserError:
         scene.close()
-        raise UserError(
-            f"{path} has {scene.shape[2]} bands, and a photograph has red, green and blue. "
-            "Leave it out, or give cubes as --config.data.train."
-        )
-    stored = np.dtype(scene.encoding.dtype if scene.encoding else "float32")
-    full = np.float32(np.iinfo(stored).max if stored.kind in "ui" else 1)
-    return mapped(scene, lambda window: window[..., :3] / full, 3)
+        raise
 
 
 def _power(covariance: Float[np.ndarray, "3 3"], exponent: float) -> Float[np.ndarray, "3 3"]:

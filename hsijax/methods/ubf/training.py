@@ -20,6 +20,7 @@ from hsijax.methods.ubf.generators.base import Layout
 from hsijax.methods.ubf.modes import Modes
 from hsijax.methods.ubf.prediction import as_cube
 from hsijax.methods.ubf.sources import ColourTransfer, Pool, Source
+from hsijax.methods.ubf.unmixer import Unmixer
 from hsijax.training import loop
 
 __all__ = ["evaluate", "train"]
@@ -46,7 +47,7 @@ def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) 
     else:
         log.info("Stage 1 of 2: unmixing %s.", sources.describe(cubes, []))
         stage = unmixing.train(config, cubes, workdir and workdir / "unmixing")
-    unmixer = unmixing.Unmixer.of(stage)
+    unmixer = Unmixer.of(stage)
     transfer = _transfer(config, unmixer, cubes, photographs) if photographs else None
 
     trained_on = sources.describe(cubes, photographs)
@@ -115,7 +116,7 @@ def _borrowed_unmixing(config: ConfigDict, cube: Scene) -> Weights:
 
 
 def _transfer(
-    config: ConfigDict, unmixer: unmixing.Unmixer, cubes: list[Source], photographs: list[Source]
+    config: ConfigDict, unmixer: Unmixer, cubes: list[Source], photographs: list[Source]
 ) -> ColourTransfer:
     photographed, sensed = (Pool(group).pixels(config.data.crop) for group in (photographs, cubes))
     return ColourTransfer.fit(photographed, unmixer.three_bands(sensed))

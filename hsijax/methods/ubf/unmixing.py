@@ -1,15 +1,11 @@
-"""The first stage: abundances from three bands, and the endmembers that mix them into a cube."""
+"""The first stage: training the unmixer, and the endmembers that mix its abundances."""
 
 import copy
-import dataclasses
-import functools
-import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,56 +15,24 @@ from ml_collections import ConfigDict
 from scipy import optimize
 
 from hsijax.config import at_least, require
-from hsijax.cube import Header, Scene
-from hsijax.data import folders
 from hsijax.data.bands import good_in_any
 from hsijax.data.pipeline import endless
 from hsijax.errors import Diverged, UserError
 from hsijax.evaluation.baselines import ridge
-from hsijax.inference import streaming
-from hsijax.inference.tiler import MAIN, Plan
 from hsijax.inference.weights import Weights
 from hsijax.methods.ubf import sources
 from hsijax.methods.ubf.prediction import BAND_FACTS
-from hsijax.methods.ubf.sources import ColourTransfer, Pool, Source
+from hsijax.methods.ubf.sources import Pool, Source
+from hsijax.methods.ubf.unmixer import DARK, Encoder, Start
 from hsijax.models.randomness import for_parameters
-from hsijax.models.rsa import RsaNetwork
 from hsijax.solvers.simplex import successive_projection
 from hsijax.training import loop, optimizers
 from hsijax.training.optimizers import Metrics
 
 Cubes = Float[Array, "batch rows columns bands"]
-Start = dict[str, Float[np.ndarray, "4 _outputs"]]  # matrices, each over its offset
 
 _ENCLOSED = 0.9995  # the share of pixels that the first endmembers are bright enough for
-_SOFTNESS = 0.02  # of the floor under a linear abundance
-_TILE = 256
 _TRAINING_HALO = 2  # mirrored around a crop, so that the encoder does not learn from its padding
-_DARK = 0.02  # of the brightest value; it keeps logarithms finite
-
-
-class Encoder(nn.Module):
-    """Three bands to abundances, which a softmax keeps on the simplex.
-
-    With `linear_start`, the network sees the bands' whitened logarithms, and its logits correct
-    a linear estimate of the abundances. Otherwise it is the published one, and `start` is unused.
-    """
-
-    endmembers: int
-    widths: tuple[int, ...]
-    modules: int
-    linear_start: bool
-
-    @nn.compact
-    def __call__(
-        self, rgb: Float[Array, "batch rows columns 3"], start: Start
-    ) -> Float[Array, "batch rows columns endmembers"]:
-        network = RsaNetwork(self.widths, self.modules, self.endmembers)
-        if not self.linear_start:
-            return nn.softmax(network(rgb))
-        logarithms = _affine(jnp.log(jnp.maximum(rgb, 0) + _DARK), start["whitening"])
-        linear = jax.nn.squareplus(_affine(rgb, start["abundances"]), _SOFTNESS**2)
-        return nn.softmax(network(logarithms) + jnp.log(linear))
 
 
 class State(TrainState):
@@ -76,67 +40,6 @@ class State(TrainState):
 
     extremes: Float[Array, "endmembers bands"]
     start: Start
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Unmixer:
-    """A trained unmixing network.
-
-    Its arrays are `params`, `start` if it had one, `rgb_bands`, the `scale` that cubes are divided
-    by, and the `endmembers` and each band's `noise` in the cubes' own units.
-    """
-
-    encoder: Encoder
-    arrays: dict[str, Any]
-
-    @classmethod
-    def of(cls, weights: Weights) -> Self:
-        own = {k[8:]: v for k, v in weights.model.items() if k.startswith("encoder.")}
-        return cls(Encoder(weights.model["endmembers"], **own), weights.arrays["unmixing"])
-
-    def three_bands(self, cube: np.ndarray) -> Float[np.ndarray, "*pixels 3"]:
-        return cube[..., self.arrays["rgb_bands"]]
-
-    def pool(
-        self,
-        cubes: Sequence[Source],
-        photographs: Sequence[Source],
-        transfer: ColourTransfer | None,
-    ) -> Pool:
-        """The abundances of all images. Those beyond the memory budget are unmixed crop by crop."""
-        pooled, room = [], folders.MEMORY_BUDGET
-        groups: list[tuple[Sequence[Source], Any]] = [(cubes, self.three_bands)]
-        if transfer:
-            groups.append((photographs, transfer.apply))
-        for group, convert in groups:
-            for scene, class_name in group:
-                rgb = sources.mapped(scene, convert, 3)
-                if (size := 4 * math.prod(rgb.shape[:2]) * self.encoder.endmembers) <= room:
-                    room -= size
-                    unmixed = self._tiled(rgb)
-                else:
-                    unmixed = sources.mapped(rgb, self.abundances, self.encoder.endmembers)
-                pooled.append(Source(unmixed, class_name))
-        return Pool(pooled)
-
-    def abundances(self, rgb: Float[np.ndarray, "rows columns 3"]) -> np.ndarray:
-        """Of three bands in the cubes' units. No data stays NaN."""
-        scene = Scene(rgb.shape, "", lambda rows, columns: rgb[rows, columns])
-        return self._tiled(scene).load().data
-
-    def reconstruct(self, cube: Float[np.ndarray, "rows columns bands"]) -> np.ndarray:
-        """The cube from its three bands."""
-        return self.abundances(self.three_bands(cube)) @ self.arrays["endmembers"]
-
-    def _tiled(self, rgb: Scene) -> Scene:
-        encoder, arrays = self.encoder, self.arrays
-        start = arrays.get("start", {})
-        compute = jax.tree_util.Partial(_compute(encoder), arrays["params"], start)
-        outputs = {MAIN: Header((*rgb.shape[:2], encoder.endmembers))}
-        plan = Plan(
-            outputs, compute, lambda window: window / arrays["scale"], _TILE, _halo(encoder)
-        )
-        return streaming.to_memory(plan, rgb)[MAIN].as_scene(rgb.name)
 
 
 def train(config: ConfigDict, cubes: Sequence[Source], workdir: Path | None) -> Weights:
@@ -259,7 +162,7 @@ def _start(
     """The first endmembers, and the encoder's two affine maps."""
     endmembers, abundances = _shaded_simplex(pixels, count)
     rgb = pixels[:, bands]
-    logarithms = np.log(np.maximum(rgb, 0) + _DARK, dtype=float)
+    logarithms = np.log(np.maximum(rgb, 0) + DARK, dtype=float)
     variances, axes = np.linalg.eigh(np.cov(logarithms.T))
     matrix = axes / np.sqrt(variances + 1e-4 * variances.max())
     return endmembers, {
@@ -275,40 +178,19 @@ def _shaded_simplex(
 
     Extreme pixels alone would be the brightest ones, and would leave dark materials outside.
     """
-    brightness = np.maximum(pixels.mean(axis=1, keepdims=True), 0) + _DARK / 2
+    brightness = np.maximum(pixels.mean(axis=1, keepdims=True), 0) + DARK / 2
     coloured = pixels / brightness
     axes = np.linalg.eigh(coloured.T @ coloured)[1][:, 1 - count :]
     corners = np.asarray(successive_projection(coloured, count - 1))
-    colours = np.maximum(coloured[corners] @ axes @ axes.T, _DARK)
+    colours = np.maximum(coloured[corners] @ axes @ axes.T, DARK)
     basis, triangle = np.linalg.qr(colours.T)
     weights = np.array([optimize.nnls(triangle, each)[0] for each in pixels @ basis])
-    reach = np.quantile(weights, _ENCLOSED, axis=0) + _DARK
+    reach = np.quantile(weights, _ENCLOSED, axis=0) + DARK
     reach *= np.quantile(np.sum(weights / reach, axis=1), _ENCLOSED)
-    endmembers = np.vstack([reach[:, None] * colours, _DARK * pixels.mean(axis=0)])
+    endmembers = np.vstack([reach[:, None] * colours, DARK * pixels.mean(axis=0)])
     abundances = np.column_stack([weights / reach, 1 - np.sum(weights / reach, axis=1)])
     return np.maximum(endmembers, 1e-3).astype(np.float32), abundances
 
 
-def _affine(values: Float[Array, "... 3"], matrix: Float[np.ndarray, "4 outputs"]) -> Array:
-    return values @ matrix[:3] + matrix[3]
-
-
-def _halo(encoder: Encoder) -> int:
-    """The reach of the convolutions."""
-    return len(encoder.widths) * (2 * encoder.modules + 1) + 1
-
-
 def _mirrored(maps: Array, halo: int) -> Array:
     return jnp.pad(maps, ((0, 0), (halo, halo), (halo, halo), (0, 0)), "symmetric")
-
-
-@functools.cache  # The tiler compiles again for every new function.
-def _compute(encoder: Encoder) -> Any:
-    def compute(params: Any, start: Start, rgb: Array) -> dict[str, Array]:
-        known = jnp.isfinite(rgb).all(axis=-1, keepdims=True)
-        filled = jnp.where(known, rgb, jnp.mean(rgb, axis=(0, 1), where=known))
-        abundances: Any = encoder.apply({"params": params}, filled[None], start)
-        halo = _halo(encoder)
-        return {MAIN: jnp.where(known, abundances[0], jnp.nan)[halo:-halo, halo:-halo]}
-
-    return compute
