@@ -79,7 +79,7 @@ class Model:
                 config = configs.override(copy.deepcopy(self.config), within)
                 model = dataclasses.replace(self, config=config)
             streaming.check_names(model.config, Path(links.shown(source)), output, overwrite)
-            streaming.to_files(*model._plan(scene), model.config, output, overwrite)
+            streaming.to_files(*model._plan(scene, output), model.config, output, overwrite)
 
     def sample(self, count: int, seed: int = 0) -> Iterator[dict[str, Cube]]:
         """New cubes from a generator, one at a time, each as `predict_all` would give it."""
@@ -110,13 +110,15 @@ class Model:
             raise UserError(f"{self.config.method} takes no input. Use sample, not predict.")
         return methods.prediction(self.config.method)
 
-    def _plan(self, scene: Scene) -> tuple[Plan, Scene]:
+    def _plan(self, scene: Scene, output: Path | None = None) -> tuple[Plan, Scene]:
         method = self._method()
         scene = method.interpret(self.config, scene)
         fitted = self.weights
         if fitted is None:
             selection.area(self.config, scene)  # A wrong selection is refused before the fit.
             selection.bands(self.config, scene)
+            if output and (header := getattr(method, "header", None)):
+                streaming.check_space(header(self.config, scene), scene, self.config, output)
             log.info("The model learns from %s itself.", scene.name)
             if self.workdir:
                 workdirs.record(self.workdir, self.config, scene)

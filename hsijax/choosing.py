@@ -46,15 +46,22 @@ def shipped(
     return found
 
 
-def follow(config: ConfigDict, keys: Collection[str], trained: Weights, *more: str) -> ConfigDict:
-    """Sets `predict.*`, and `more`, as these weights have them. The user's `keys` stay."""
-    stored = {k: v for k, v in trained.config.items() if k.startswith("predict.") or k in more}
+def follow(
+    config: ConfigDict, keys: Collection[str], trained: Weights, scoring: bool = False
+) -> ConfigDict:
+    """Sets `predict.*` as these weights have them. The user's `keys` stay.
+
+    `scoring` also takes over how the method simulates an input from its truth.
+    """
+    simulation = getattr(methods.prediction(config.method), "SIMULATION_KEYS", ())
+    followed = ("predict.", *simulation * scoring)
+    stored = {key: value for key, value in trained.config.items() if key.startswith(followed)}
     return configs.inherit(config, stored, keys)
 
 
 def check_overrides(config: ConfigDict, keys: Iterable[str], trained: Weights, name: str) -> None:
     """Refuses a key that training has settled otherwise."""
-    settled = ("edition", "model.", *("generator", "data.crop") * methods.generates(config))
+    settled = ("edition", "model.", *getattr(methods.prediction(config.method), "SETTLED_KEYS", ()))
     stored = {"edition": trained.edition} | configs.flatten(trained.config)
     for key in keys:
         if key == "fit" and config.fit:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import logging
+from collections.abc import Collection
 from pathlib import Path
 
 from ml_collections import ConfigDict
@@ -19,9 +20,6 @@ from hsijax.training import hosts
 from hsijax.training import workdir as workdirs
 
 log = logging.getLogger(__name__)
-
-# How a scored input is made from its truth.
-_SIMULATION = "data.noise", "data.response", "data.full_range", "data.flawed_share"
 
 # The flags that each mode needs, and the others that it takes.
 _FLAGS = {
@@ -71,10 +69,8 @@ def evaluate(flags: argparse.Namespace, config: ConfigDict) -> None:
     trained = _weights(flags.weights or own, flags, config)
     if trained is None:
         raise UserError(f"{workdir} holds no weights. Train first, or give --weights.")
-    if not flags.weights and own and not {"data.train", "data.eval"} & flags.overrides.keys():
-        stored = configs.flatten(trained.config)  # A run is scored again on its own data.
-        keys = [key for key in stored if key.startswith(_OWN_DATA)]
-        configs.override(config, {key: stored[key] for key in keys if key not in flags.overrides})
+    if not flags.weights and own:
+        _take_own_data(config, flags.overrides, trained)
     _check_data(config)
     with workdirs.locked(workdir, config):
         _report(config, trained, workdir)
@@ -121,7 +117,8 @@ def prepare(flags: argparse.Namespace, config: ConfigDict) -> None:
             f"{links.shown(flags.input)} is on the network, and --mode=prepare takes local files. "
             "Download the scenes, and give their folder as --input."
         )
-    folders.prepare(flags.input, flags.output, io.ReadOptions(**config.input), flags.overwrite)
+    options = io.ReadOptions(**config.input)
+    folders.prepare(flags.input, flags.output, options, flags.overwrite, methods.truths)
 
 
 def _config(flags: argparse.Namespace) -> ConfigDict:
@@ -139,6 +136,18 @@ def _config(flags: argparse.Namespace) -> ConfigDict:
         )
         return configs.load(flags.config, earlier | flags.overrides)
     return config
+
+
+def _take_own_data(config: ConfigDict, given: Collection[str], trained: weights.Weights) -> None:
+    """A run is scored again on its own data, unless a flag or the user's file names other data."""
+    free, own = configs.unset(config, given), configs.flatten(config)
+    stored = {k: v for k, v in configs.flatten(trained.config).items() if k.startswith(_OWN_DATA)}
+    for key in ("data.train", "data.eval"):
+        if key in given or (key not in free and own[key] != stored.get(key)):
+            return
+    configs.inherit(config, stored, given)
+    if taken := [f"{key}={config[key]}" for key in own if config[key] != own[key]]:
+        log.info("As in the run: %s.", ", ".join(taken))
 
 
 def _generate(flags: argparse.Namespace, config: ConfigDict) -> None:
@@ -165,7 +174,7 @@ def _weights(
     if found.method != config.method:
         raise UserError(f"{path} holds weights for {found.method}. Use --config={found.method}.")
     choosing.check_overrides(config, flags.overrides, found, f"the weights in {path}")
-    choosing.follow(config, flags.overrides, found, *_SIMULATION * scoring)
+    choosing.follow(config, flags.overrides, found, scoring)
     log.info("Using the weights in %s (%d steps of training).", path, found.facts["steps"])
     return found
 

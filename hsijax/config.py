@@ -120,15 +120,18 @@ def _take_edition(config: ConfigDict, edition: Any) -> None:
 
 
 def inherit(config: ConfigDict, stored: Mapping[str, Any], given: Collection[str]) -> ConfigDict:
-    """Takes stored values in place, but for the keys that are `given` or that a user's file set."""
-    if config.method not in built_in():
-        return config
-    _, origin = _origin(config, _module(config.method)["get_config"])
-    defaults, own = flatten(origin), flatten(config)
-    free = [
-        key for key in own if key not in given and key in defaults and own[key] == defaults[key]
-    ]
-    return override(config, {key: stored[key] for key in free if stored.get(key) is not None})
+    """Takes stored values in place, for the keys that the user left unset."""
+    keys = unset(config, given)
+    return override(config, {key: stored[key] for key in keys if stored.get(key) is not None})
+
+
+def unset(config: ConfigDict, given: Collection[str]) -> list[str]:
+    """The keys that are neither `given` nor changed by a user's file."""
+    origin, own = base(config.method), flatten(config)
+    if config.method in built_in():
+        _, origin = _origin(config, _module(config.method)["get_config"])
+    defaults = flatten(origin).items()
+    return [key for key, value in defaults if key not in given and own.get(key, ...) == value]
 
 
 def _origin(config: ConfigDict, get_config: Callable[[str], ConfigDict]) -> tuple[str, ConfigDict]:

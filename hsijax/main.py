@@ -6,6 +6,7 @@ import re
 import signal
 import sys
 from collections.abc import Sequence
+from io import TextIOWrapper
 from pathlib import Path
 from typing import NoReturn
 
@@ -23,6 +24,9 @@ examples:
       --config.area.bounds=13.05,52.39,13.08,52.41 --config.area.crs=EPSG:4326
   hsijax --config=cos2a --input=scenes/ --output=cubes/ --config.output.wavelengths=450-900
   hsijax --config=cos2a --input=items.json --output=cubes/ --scheduler=HOST:8786 --skip-existing
+  hsijax --config=rdn_dl --input=cube.tif --output=finer.tif --config.scale=2
+  hsijax --config=ipnet --input=striped.tif --output=repaired.tif
+  hsijax --config=inss --input=photo.png --output=cube.tif
   hsijax --config=cos2a                      train, evaluate and report, in runs/cos2a
   hsijax --config=cos2a:paper --workdir=runs/a --config.data.train=DIR --config.steps=500
   hsijax --config=cos2a --mode=eval --weights=runs/a --config.data.eval=DIR
@@ -100,6 +104,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.handlers, log.propagate = [_Messages()], False
     log.setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, _terminate)
+    if isinstance(sys.stdout, TextIOWrapper):  # A file's name need not fit its code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
     tune_process()
     try:
         preload("hsijax.commands")

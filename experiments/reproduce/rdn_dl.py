@@ -36,7 +36,8 @@ def urban(run: Run) -> None:
         raise UserError(f"{path} lacks the abundances A or the endmembers M. Obtain {_OBTAIN}.")
     if truth.data.shape != _URBAN or len(coarse.endmembers) != 6:
         run.differs("The data is not Urban's: 307 x 307 pixels, 162 bands and six endmembers.")
-    if run.weights and (fitted := settings.sensor_of(run.weights)) != sensor:
+    is_for_one = run.weights and "scale" in run.weights.facts
+    if run.weights and is_for_one and (fitted := settings.sensor_of(run.weights)) != sensor:
         raise UserError(
             f"The weights are for a scale of {fitted.scale} and a blur of {fitted.sigma:g}, and "
             f"the table for {sensor.scale} and {sensor.sigma:g}. Leave out --weights to train anew."

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from ml_collections import ConfigDict
 
-from hsijax import io
+from hsijax import io, methods
 from hsijax.data import folders
 from hsijax.errors import UserError
 from hsijax.inference.streaming import side_files
@@ -48,9 +48,10 @@ def find(source: links.Place, output: Path, config: ConfigDict) -> list[Job]:
     if items:
         scenes, kind = [(source, item) for item in items], f"a collection of {len(items)} items"
     elif _is_folder_of_scenes(source):
-        found = _scenes_in(Path(source), output, deep="classes" in config.data)
+        deep = getattr(methods.prediction(config.method), "FOLDERS_ARE_CLASSES", False)
+        found = _scenes_in(Path(source), output, deep)
         scenes, kind = [(path, None) for path in found], "a folder of scenes"
-    elif _is_folder_of_outputs(output):
+    elif _is_folder_of_outputs(output) or (Path(source).is_dir() and not output.suffix):
         scenes = [(source, None)]
     else:
         return [Job(source, output)]

@@ -1,12 +1,20 @@
 """Settings for a whole process: the command's or a worker's. The library makes none of them."""
 
+import contextlib
 import ctypes
+import functools
 import gc
+import glob
 import importlib
+import logging
 import os
 import platform
+import re
 import sys
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 
 def tune_process() -> None:
@@ -49,6 +57,27 @@ def cache_compilations() -> None:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(home / "hsijax"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    warnings.showwarning = functools.partial(_mending, warnings.showwarning)
+
+
+def _mending(show: Callable[..., None], message: Warning | str, *rest: Any, **named: Any) -> None:
+    """JAX warns of an entry that it cannot read, and would never write it again.
+
+    The warning names only the function, so all its entries go.
+    """
+    import jax
+
+    if found := re.match(
+        r"Error reading persistent compilation cache entry for '(.+?)'", str(message)
+    ):
+        with contextlib.suppress(OSError):
+            for entry in Path(jax.config.jax_compilation_cache_dir).glob(
+                f"{glob.escape(found[1])}-*-cache"
+            ):
+                entry.unlink()
+            logging.getLogger(__name__).info("Some cached code was damaged, and is compiled anew.")
+            return
+    show(message, *rest, **named)
 
 
 def _has_glibc() -> bool:

@@ -84,19 +84,26 @@ def check_bands(
         raise UserError(f"{scene.name} has {cause}. Give cubes of one sensor.")
 
 
-def prepare(source: Path, output: Path, options: io.ReadOptions, overwrite: bool = False) -> None:
-    """Builds a TFDS dataset that `find` takes in place of `source`, with `options` applied."""
+def prepare(
+    source: Path,
+    output: Path,
+    options: io.ReadOptions,
+    overwrite: bool = False,
+    exempt: Callable[[Sequence[Path]], set[Path]] = lambda _: set(),
+) -> None:
+    """Builds a TFDS dataset that `find` takes in place of `source`, with `options` applied.
+
+    `exempt` picks the files that are stored as they are.
+    """
     places = source.resolve(), output.resolve()
     if places[0].is_relative_to(places[1]) or places[1].is_relative_to(places[0]):
         raise UserError(f"{output} and the input {source} overlap. Choose an output elsewhere.")
     paths = find(source)
-    paired = {path.parent for path in paths if path.stem.lower() == "sentinel2"}
+    as_stored = exempt(paths)
 
     def scenes() -> Iterator[tuple[str, Scene, io.ReadOptions]]:
         for path in paths:
-            # As in training, the options of a pair describe its Sentinel-2 half.
-            is_truth = path.parent in paired and path.stem.lower() == "hyperspectral"
-            own = io.ReadOptions() if is_truth else options
+            own = io.ReadOptions() if path in as_stored else options
             name = places[0].name if path == source else path.relative_to(source).as_posix()
             with io.open_scene(path, own) as scene:
                 yield name, scene, own

@@ -95,10 +95,10 @@ def metrics_json(report: Report) -> str:
 
 
 def table(report: Report) -> str:
-    """The mean scores as aligned text."""
+    """The mean scores as aligned text, in ASCII for the sake of Windows' code pages."""
     means = mean_scores(report)
     columns = _columns(means)
-    rows = [["", *(column.heading for column in columns.values())]]
+    rows = [["", *(column.label.replace("°", "deg") for column in columns.values())]]
     rows += [
         [name, *(_number(scores.get(metric), column) for metric, column in columns.items())]
         for name, scores in means.items()

@@ -12,6 +12,7 @@ from hsijax.config import choice, require
 from hsijax.cube import Header, Scene, with_bands
 from hsijax.errors import UserError
 from hsijax.inference.tiler import Window
+from hsijax.io import projections
 
 
 def area(config: ConfigDict, scene: Scene) -> Window:
@@ -99,6 +100,7 @@ def _pixel_bounds(config: ConfigDict, scene: Scene) -> tuple[int, int, int, int]
     if scene.transform is None or (config.area.crs and scene.crs is None):
         raise UserError(f"{scene.name} is not georeferenced. Use --config.area.pixels.")
     if config.area.crs:
+        projections.check_database()
         try:
             bounds = warp.transform_bounds(config.area.crs, scene.crs, *bounds)
         except errors.CRSError:

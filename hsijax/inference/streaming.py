@@ -3,7 +3,8 @@
 import contextlib
 import csv
 import logging
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,18 @@ from hsijax.errors import UserError
 from hsijax.inference import compact, selection, tiler
 from hsijax.inference.quicklook import Quicklook
 from hsijax.inference.tiler import MAIN, Plan, Put, Sink
+from hsijax.io.atomic_files import Unplaced, check_closed
+from hsijax.io.limits import allocate
 from hsijax.io.reading import SIDE_OUTPUTS
 from hsijax.io.writing import WRITERS, writer_for
 
 log = logging.getLogger(__name__)
 
 _COMPACT_SHARE = 0.5  # of the plain size of coefficients, once compressed and with overviews
+_SMALLER = (
+    "Use Model.convert, which writes a file a tile at a time, or choose a part with area.bounds "
+    "or area.pixels."
+)
 
 
 def to_memory(plan: Plan, scene: Scene, config: ConfigDict | None = None) -> dict[str, Cube]:
@@ -33,7 +40,9 @@ def to_memory(plan: Plan, scene: Scene, config: ConfigDict | None = None) -> dic
     cubes, sinks = {}, {}
     for name, (header, bands) in _wanted(plan, area, config).items():
         metadata = header.metadata() | {"encoding": None}
-        cubes[name] = Cube(np.empty(header.shape, np.float32), **metadata)
+        cubes[name] = Cube(
+            allocate(f"The result for {scene.name}", header.shape, _SMALLER), **metadata
+        )
         sinks[name] = Sink(_put_into(cubes[name].data), bands, Encoding())
     tiler.run(plan, scene, area, sinks)
     return cubes
@@ -45,6 +54,16 @@ def check_names(config: ConfigDict, source: Path, path: Path, overwrite: bool) -
     if not overwrite:
         refuse_existing(file for file in side_files(path, config) if file != _quicklook(path))
     _preview(config, path, overwrite)
+    check_closed([*writer_for(path).files(path), *side_files(path, config)])
+
+
+def check_space(main: Header, scene: Scene, config: ConfigDict, path: Path) -> None:
+    """Refuses before a fit what the disk could not hold after it."""
+    area, scale = selection.area(config, scene), main.shape[0] // scene.shape[0]
+    wanted = selection.select(main, area, scale, selection.bands(config, main))
+    io.check_space(
+        path, math.prod(wanted.shape) * np.dtype((main.encoding or Encoding()).dtype).itemsize
+    )
 
 
 def side_files(path: Path, config: ConfigDict) -> list[Path]:
@@ -79,22 +98,37 @@ def to_files(plan: Plan, scene: Scene, config: ConfigDict, path: Path, overwrite
         wanted[MAIN] = coefficients(main, len(basis)), tuple(range(len(basis)))
     _announce(plan, area, config, path, main, [header for header, _ in wanted.values()])
 
-    with contextlib.ExitStack() as files:
+    unplaced: list[Unplaced] = []  # One file that is in use must not cost the others.
+    with _noting(unplaced), contextlib.ExitStack() as files:
         sinks = {}
         for name, (blocks, bands) in wanted.items():
             own: dict[str, Any] = storage(config) | {"basis": basis if name == MAIN else None}
             writer = io.create(paths[name], headers[name], overwrite=overwrite, **own)
             sinks[name] = Sink(files.enter_context(writer), bands, blocks.encoding or Encoding())
+            files.enter_context(_noting(unplaced))
         if config.output.quicklook:
             picture = Quicklook(main, sinks[MAIN].encoding, basis)
             sinks[MAIN] = sinks[MAIN]._replace(put=_put_both(sinks[MAIN].put, picture.put))
         tiler.run(plan, scene, area, sinks)
         if preview:
-            picture.save(preview)
+            with _noting(unplaced):
+                picture.save(preview)
         if config.output.quicklook and writer_for(path).styled:
-            picture.save_style(path)
+            with _noting(unplaced):
+                picture.save_style(path)
         for file, library in tables.items():
-            write_spectra(file, library)
+            with _noting(unplaced):
+                write_spectra(file, library)
+    if unplaced:
+        raise UserError(" ".join(map(str, unplaced)))
+
+
+@contextlib.contextmanager
+def _noting(unplaced: list[Unplaced]) -> Iterator[None]:
+    try:
+        yield
+    except Unplaced as error:
+        unplaced.append(error)
 
 
 def storage(config: ConfigDict) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import os
 import secrets
 import shutil
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -25,54 +25,89 @@ Put = Callable[[int, int, Shaped[np.ndarray, "bands rows columns"]], None]
 _UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EISDIR)
 
 
+class Unplaced(UserError):
+    """A finished result could not take its name, and is kept under another."""
+
+
 @contextlib.contextmanager
-def atomic(path: str | Path) -> Iterator[Path]:
-    """Yields a hidden path, with the same extension, that becomes `path` if all goes well."""
+def atomic(path: str | Path, stale: Iterable[Path] = ()) -> Iterator[Path]:
+    """Yields a path of the same name in a hidden folder. It becomes `path` if all goes well.
+
+    Files that are written beside it come along, and the `stale` files go. If any of that fails,
+    the older files are left as they were, and the error says where the new ones are.
+    """
     path = Path(path)
-    with _hidden(path) as temporary:
-        yield temporary
-        temporary.replace(path)
-
-
-@contextlib.contextmanager
-def atomic_folder(path: Path) -> Iterator[Path]:
-    """Yields a new hidden folder that takes the place of the folder `path` if all goes well."""
-    path = path.resolve()
-    with _hidden(path) as temporary:
-        new, old = temporary / "new", temporary / "old"
-        new.mkdir(parents=True)
-        yield new
-        try:
-            if path.exists():
-                path.rename(old)
-            new.rename(path)
-        finally:
-            if old.exists() and not path.exists():
-                old.rename(path)
-
-
-@contextlib.contextmanager
-def _hidden(path: Path) -> Iterator[Path]:
-    """Yields an unused name beside `path`, and removes whatever is left under it."""
+    folder = path.with_name(f"{_prefix(path)}{secrets.token_hex(4)}.part{path.suffix}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        leftovers = _leftovers(path, path.suffix)
+        folder.mkdir()
     except OSError as error:
         raise unwritable(path, error.strerror) from error
-    for part in _leftovers(path, path.suffix):
-        logger.warning(
-            "%s is from a write that was killed. Delete it, unless one is running.", part
-        )
-    temporary = path.with_name(f"{_prefix(path)}{secrets.token_hex(4)}.part{path.suffix}")
+    for part in leftovers:
+        logger.warning("%s is from a write that never ended. Delete it, unless one runs.", part)
+    new, is_kept = folder / path.name, False
     try:
-        yield temporary
+        yield new
+        if not new.exists():
+            raise FileNotFoundError(errno.ENOENT, "Nothing was written", str(new))
+        try:
+            _place(new, path, stale)
+        except OSError as error:
+            is_kept = True
+            raise _keep(new, path, error) from error
     except OSError as error:
         if error.errno not in _UNWRITABLE:
             raise
         raise unwritable(path, error.strerror) from error
     finally:
-        shutil.rmtree(temporary, ignore_errors=True)
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+        if not is_kept:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """Yields a new hidden folder that takes the place of the folder `path` if all goes well."""
+    with atomic(path.resolve()) as folder:
+        folder.mkdir()
+        yield folder
+
+
+def _place(new: Path, path: Path, stale: Iterable[Path]) -> None:
+    """`path` is the first to go and the last to come, so it never describes another's values."""
+    others = {file: path.with_name(file.name) for file in new.parent.iterdir() if file != new}
+    older = [file for file in dict.fromkeys((*others.values(), *stale)) if file.is_file()]
+    if path.exists() and (new.is_dir() or (others and path.is_file())):
+        older = [path, *(file for file in older if file != path)]
+    moves = [(file, new.with_name(f"older.{index}")) for index, file in enumerate(older)]
+    with contextlib.ExitStack() as undo:
+        for source, target in [*moves, *others.items()]:
+            source.rename(target)
+            undo.callback(target.rename, source)
+        new.replace(path)
+        undo.pop_all()
+
+
+def _keep(new: Path, path: Path, error: OSError) -> Unplaced:
+    with contextlib.suppress(OSError):  # Else it stays in the hidden folder.
+        folder = path.with_name(f"{path.stem[:48]}-kept-{secrets.token_hex(2)}")
+        new = new.parent.rename(folder) / new.name
+    return Unplaced(
+        f"{path} could not be replaced: {error.strerror or 'access is denied'}. Another program "
+        f"may have it open. The finished result is kept as {new}. Close that program, then move it."
+    )
+
+
+def check_closed(files: Iterable[Path]) -> None:
+    """Refuses a file that another program holds open, where that bars replacing it: on Windows."""
+    for file in filter(Path.is_file, files):
+        try:
+            file.rename(file)
+        except PermissionError as error:
+            raise UserError(
+                f"{file} cannot be replaced, as another program has it open. Close it there, or "
+                "choose another output."
+            ) from error
 
 
 def _prefix(path: Path) -> str:
@@ -118,7 +153,6 @@ def check_space(path: str | Path, needed_bytes: int, advice: str = "") -> None:
         )
 
 
-def remove_sidecars(path: Path) -> None:
-    """Removes what GDAL keeps beside a raster, which would override a new file's contents."""
-    for suffix in (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk"):
-        path.with_name(path.name + suffix).unlink(missing_ok=True)
+def sidecars(path: Path) -> list[Path]:
+    """What GDAL may keep beside a raster, which would override a new file's contents."""
+    return [path.with_name(path.name + end) for end in (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk")]

@@ -39,8 +39,11 @@ def to_nanometres(
 ) -> tuple[Spectrum | None, Spectrum | None]:
     """Band centres and widths in nm, or None if `unit` is not one of wavelength."""
     unit = (unit or "").strip().strip("\"'")
-    if not (np.isfinite(centres).all() and centres.min() > 0):
-        raise UserError(f"{name}: some wavelengths are missing or not positive. Correct them.")
+    for band in np.flatnonzero(~(np.isfinite(centres) & (centres > 0))):
+        raise UserError(
+            f"{name}: the wavelength of band {band + 1} of {len(centres)} is missing or not "
+            "positive. Correct it."
+        )
     if re.fullmatch(UNIT, unit, re.IGNORECASE):
         factor = nanometres_in(unit)
     elif unit.lower() in ("", "unknown", "<unspecified>"):

@@ -7,6 +7,8 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from hsijax.errors import UserError
 
 MAX_TEXT_BYTES = 64 * 2**20  # headers, tables and STAC documents
@@ -19,6 +21,11 @@ MAX_NESTING = 4  # VRTs within VRTs
 MAX_MEMBERS = 10_000
 MAX_MEMBER_BYTES = 2**30  # of a band in a zipped product
 MAX_DIRECTORY_BYTES = 16 * 2**20  # of a zip's list of members
+
+_IN_WINDOWS = (
+    "Convert it from file to file with the command or Model.convert, crop it, or keep it as "
+    "GeoTIFF or ENVI and read it in windows with hsijax.io.open_scene."
+)
 
 
 def size_text(size: float) -> str:
@@ -38,14 +45,26 @@ def check_shape(name: str | Path, shape: tuple[int, int, int]) -> None:
         )
 
 
-def check_memory(name: str | Path, shape: Sequence[int], itemsize: int = 4) -> None:
+def check_memory(
+    name: str | Path, shape: Sequence[int], itemsize: int = 4, advice: str = _IN_WINDOWS
+) -> None:
     """Refuses to load an array that is larger than the memory that this process may use."""
     if (needed := math.prod(shape) * itemsize) > (memory := _memory()):
-        raise UserError(
-            f"{name}: its {' x '.join(map(str, shape))} values need {size_text(needed)} of memory, "
-            f"and {size_text(memory)} can be used. Crop it, or keep it as GeoTIFF or ENVI "
-            "and read it in windows with hsijax.io.open_scene."
-        )
+        raise _too_large(name, shape, needed, f"{size_text(memory)} can be used. {advice}")
+
+
+def allocate(name: str, shape: Sequence[int], advice: str) -> np.ndarray:
+    """An empty float32 array, or a refusal. Windows tells its limit only by failing."""
+    check_memory(name, shape, advice=advice)
+    try:
+        return np.empty(shape, np.float32)
+    except MemoryError:
+        raise _too_large(name, shape, 4 * math.prod(shape), f"less is free. {advice}") from None
+
+
+def _too_large(name: str | Path, shape: Sequence[int], needed: int, rest: str) -> UserError:
+    values = " x ".join(map(str, shape))
+    return UserError(f"{name}: its {values} values need {size_text(needed)} of memory, and {rest}")
 
 
 def _memory() -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hsijax.cube import Cube, Scene
 from hsijax.errors import UserError
-from hsijax.io import links, missions, remote
+from hsijax.io import links, missions, projections, remote
 from hsijax.io.formats import dataset, envi, gdal, matlab, netcdf, npy, vrt, zarr
 from hsijax.io.limits import check_memory
 from hsijax.io.options import NO_OPTIONS, SENTINEL2_OPTIONS, ReadOptions, flag
@@ -174,6 +174,7 @@ def _choose(path: links.Place, sentinel2: bool) -> tuple[Reader, links.Place]:
 
 
 def _open(path: links.Place, options: ReadOptions, sentinel2: bool) -> Scene:
+    projections.check_database()
     name, no_items = links.shown(path), "it is not a STAC item or a collection of them"
     if isinstance(path, Path) and (folder := dataset.dataset_of(path)):
         options.refuse(name, "item", because=no_items)

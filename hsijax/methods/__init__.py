@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import importlib
 import pkgutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -26,8 +27,7 @@ if TYPE_CHECKING:
 class Prediction(Protocol):
     """The functions of a method's `prediction` module.
 
-    One that can either fit its input or use shipped weights has the config key `fit`, and lists in
-    `KEYS_WITHOUT_FIT` those of its keys and sections that the shipped weights honour.
+    docs/new_method.md lists the further names that the module may define.
     """
 
     def interpret(self, config: ConfigDict, scene: Scene) -> Scene:
@@ -87,8 +87,17 @@ def training(method: str) -> Training:
     return _module(method, "training")
 
 
+def truths(paths: Sequence[Path]) -> set[Path]:
+    """The files that any method knows by their names as truths, which `input.*` is not about."""
+    packages = (importlib.import_module(f"{__name__}.{name}") for name in _names())
+    return {path for each in packages if hasattr(each, "truths") for path in each.truths(paths)}
+
+
+def _names() -> list[str]:
+    return [package.name for package in pkgutil.iter_modules(__path__)]
+
+
 def _module(method: str, part: str) -> Any:
-    names = [package.name for package in pkgutil.iter_modules(__path__)]
-    if method not in names:
+    if method not in (names := _names()):
         raise UserError(f"There is no method '{method}'. This hsijax has: {', '.join(names)}.")
     return importlib.import_module(f"{__name__}.{method}.{part}")

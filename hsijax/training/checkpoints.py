@@ -1,7 +1,8 @@
 """Orbax checkpoints of the state, the data iterator's position and the metrics so far."""
 
 import logging
-import shutil
+import secrets
+import time
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +15,8 @@ from hsijax.training import hosts
 log = logging.getLogger(__name__)
 
 History = dict[str, tuple[list[int], list[float]]]
+
+_PAUSES = (0.5, 2.0)  # seconds before each new try of a read: a network drive may be back by then
 
 
 class Checkpoints:
@@ -49,15 +52,19 @@ class Checkpoints:
         for position, step in enumerate(steps):
             try:
                 self._check_source(step)
-                restored = self._manager.restore(step, args=items)
+                restored = self._retrying(step, items)
             except UserError:
                 raise
             except Exception as error:  # Orbax and TensorStore raise many kinds for a bad file.
                 cause = str(error).partition("\n")[0][:200]
-                log.warning("Checkpoint %s is damaged: %s", self._folder / str(step), cause)
+                log.warning(
+                    "Checkpoint %s is damaged or cannot be read: %s",
+                    self._folder / str(step),
+                    cause,
+                )
                 continue
             for damaged in steps[:position] if hosts.is_first() else ():
-                shutil.rmtree(self._folder / str(damaged))
+                self._set_aside(damaged)
             hosts.wait()
             self._manager.reload()
             batches.set_state(restored["data"])
@@ -66,13 +73,28 @@ class Checkpoints:
         if steps:
             raise UserError(
                 f"No checkpoint in {self._folder} can be read. "
-                "Remove that folder to train from the start, or choose another --workdir."
+                "Try again, move that folder away to start anew, or choose another --workdir."
             )
         return 0, state, {}
 
+    def _retrying(self, step: int, items: ocp.args.Composite) -> Any:
+        for pause in _PAUSES:
+            try:
+                return self._manager.restore(step, args=items)
+            except Exception:
+                time.sleep(pause)
+        return self._manager.restore(step, args=items)
+
+    def _set_aside(self, step: int) -> None:
+        """Out of the way of the step that will be saved anew. It may yet be sound."""
+        place = self._folder.with_name("unreadable_checkpoints") / f"{step}-{secrets.token_hex(2)}"
+        place.parent.mkdir(exist_ok=True)
+        (self._folder / str(step)).rename(place)
+        log.warning("The checkpoint of step %d is moved to %s.", step, place)
+
     def _check_source(self, step: int) -> None:
         items = ocp.args.Composite(source=ocp.args.JsonRestore())
-        if (name := self._manager.restore(step, args=items)["source"]["name"]) != self._source:
+        if (name := self._retrying(step, items)["source"]["name"]) != self._source:
             raise UserError(
                 f"{self._folder.parent} learned from {name}, and would now learn from "
                 f"{self._source}. Restore the data to resume it, or choose another --workdir."

@@ -3,8 +3,8 @@
 import contextlib
 import json
 import logging
+import os
 import shutil
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,15 @@ from hsijax import io
 from hsijax.config import flatten
 from hsijax.cube import Scene
 from hsijax.errors import UserError
-from hsijax.training import hosts
+from hsijax.training import fingerprints, hosts
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2  # Version 1 names no edition, and is of the first.
+# Version 1 names no edition, and is of the first. Before 3, the data has no fingerprints.
+FORMAT_VERSION = 3
+
+# The keys and sections in which a path is training data.
+_DATA = ("data.", "input.wavelengths", "library", "unmixing.endmembers")
 
 # Keys and sections that may change from one start of a run to the next, as learning rates may.
 _FREE = (
@@ -96,18 +100,28 @@ def locked(workdir: Path, config: ConfigDict) -> Iterator[None]:
 
 def record(workdir: Path, config: ConfigDict, scene: Scene | None = None) -> None:
     """Stores what a run is about to train, unless checkpoints of something else are there."""
-    settings = config.to_dict() | {"scene": _fingerprint(scene) if scene else None}
+    settings = config.to_dict() | {"scene": fingerprints.of_scene(scene) if scene else None}
+    contents = _contents(workdir, config)
+    settings["contents"] = contents
     old, new = _recorded(workdir), flatten(settings)
     if _has_checkpoints(workdir):
         changed = [key for key in new if key in old and old[key] != new[key]]
         if binding := [
-            key for key in changed if not (key.startswith(_FREE) or key.endswith("learning_rate"))
+            key
+            for key in changed
+            if not (key.startswith((*_FREE, "contents.")) or key.endswith("learning_rate"))
         ]:
             changes = "; ".join(f"{key} was {old[key]!r} and is {new[key]!r}" for key in binding)
             raise UserError(
                 f"{workdir} holds a run with another config: {changes}. "
                 "Restore those values to resume it, or choose another --workdir."
             )
+        for key, now in contents.items():
+            if (then := old.get(f"contents.{key}", now)) != now:
+                raise UserError(
+                    f"{config[key]} has changed since {workdir} learned from it: it was {then}, "
+                    f"and is {now}. Restore the data to resume, or choose another --workdir."
+                )
         if "steps" in changed:
             log.info("The schedule now spans %d steps, not %d.", new["steps"], old["steps"])
     if hosts.is_first():
@@ -130,15 +144,14 @@ def _products(workdir: Path) -> set[Path]:
     return {file for file in files if file.name not in (".lock", "config.json")}
 
 
-def _fingerprint(scene: Scene) -> str:
-    """Tells scenes apart by their size and a few of their rows, wherever the file is moved."""
-    rows, columns, bands = scene.shape
-    checksum = 0
-    for row in range(0, rows, rows // 16 + 1):
-        checksum = zlib.crc32(
-            scene.window(slice(row, row + 1), slice(0, columns)).tobytes(), checksum
-        )
-    return f"{rows} x {columns} x {bands} with checksum {checksum:08x}"
+def _contents(workdir: Path, config: ConfigDict) -> dict[str, str]:
+    """A fingerprint of what each key names that training reads."""
+    return {
+        key: fingerprints.of_files(Path(value), workdir)
+        for key, value in flatten(config).items()
+        if key.startswith(_DATA) and not key.startswith(_FREE) and isinstance(value, str)
+        if value and (os.path.exists(value) or io.dataset_of(Path(value)))  # noqa: PTH110
+    }
 
 
 def _recorded(workdir: Path) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """One Sentinel-2 scene in the layout of each place that people download it from."""
 
+import functools
 import json
 import shutil
 import struct
@@ -233,3 +234,30 @@ def sen2r(folder, numbers, name="S2B2A_20200223_018_site_BOA_10.tif"):
     return write_raster(
         folder / name, cube(numbers) if "TOA" in name else np.delete(cube(numbers), 8, 0)
     )
+
+
+# What makes each layout, and a word of what it is recognised as.
+LAYOUTS = {
+    "browser": (browser, "Browser"),
+    "browser floats": (functools.partial(browser, dtype="float32"), "Browser"),
+    "browser zip": (lambda *a: zip_of(browser(*a)), "Browser"),
+    "earth engine": (earth_engine, "GeoTIFF"),
+    "stac": (stac_item, "STAC"),
+    "stac downloaded": (
+        functools.partial(stac_item, href="https://example.invalid/{band}.tif"),
+        "STAC",
+    ),
+    "planetary": (planetary, "ESA"),
+    "aws": (aws, "ESA"),
+    "openeo": (openeo, "NetCDF"),
+    "eopf": (eopf, "EOPF"),
+    "eopf 3": (functools.partial(eopf, version=3), "EOPF"),
+    "theia": (theia, "THEIA"),
+    "theia zip": (lambda *a: zip_of(theia(*a)), "THEIA"),
+    "hls": (hls, "HLS"),
+    "dimap": (snap_dimap, "DIMAP"),
+    "snap geotiff": (snap_geotiff, "SNAP"),
+    "sen2r": (sen2r, "sen2r"),
+    "vrt": (vrt, "VRT"),
+    "envi bands": (functools.partial(band_folder, pattern="{band}.img", driver="ENVI"), "band"),
+}

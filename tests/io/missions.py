@@ -1,5 +1,6 @@
 """Tiny hyperspectral products in their makers' layouts, each with the values that it stands for."""
 
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -276,3 +277,26 @@ def hyperion(folder):
     return Product(
         path, values / np.repeat([40, 80], [70, 172]), None, None, list(good), True, True
     )
+
+
+KINDS = {
+    **{
+        f"EnMAP {form}": partial(dlr, form=form)
+        for form in ("tiff", "cog", "bsq", "bil", "bip", "float", "reflectance")
+    },
+    "EnMAP lower case": partial(dlr, case=str.lower),
+    "EnMAP radiance": enmap_radiance,
+    "DESIS": partial(dlr, mission="DESIS"),
+    "DESIS header": desis_with_header,
+    "EMIT": emit,
+    "EMIT radiance": partial(emit, kind="radiance"),
+    "EMIT renamed": partial(emit, name="field.download"),
+    "AVIRIS": aviris,
+    "AVIRIS radiance": partial(aviris, kind="radiance"),
+    **{f"PRISMA {level}": partial(prisma, level=level) for level in ("L2D", "L2C", "L1")},
+    "NEON": neon,
+    "NEON radiance": partial(neon, kind="Radiance"),
+    "Tanager": tanager,
+    "Tanager basic": partial(tanager, geometry="SWATHS", kind="toa_radiance"),
+    **{f"Wyvern {form}": partial(wyvern, form=form) for form in ("l1b", "l2a", "renamed", "envi")},
+}

@@ -12,7 +12,7 @@ import pytest
 
 import hsijax
 from hsijax import config as configs
-from hsijax import io
+from hsijax import io, methods
 from hsijax.data import folders
 from hsijax.data.pipeline import endless
 from hsijax.errors import UserError
@@ -111,7 +111,9 @@ def test_training_sees_the_same_examples(tmp_path, monkeypatch, caplog, kind, bu
             io.write(place / "sentinel2.tif", hsijax.Cube(np.rint(sentinel * 1e4) + 1000))
     given = {"input.scale": 1e-4} if kind == "cubes" else {"input.offset": -1000.0}
     config, bare = configs.load("cos2a", given), configs.load("cos2a")
-    folders.prepare(tmp_path / "in", tmp_path / "set", io.ReadOptions(**config.input))
+    folders.prepare(
+        tmp_path / "in", tmp_path / "set", io.ReadOptions(**config.input), exempt=methods.truths
+    )
     folders.prepare(tmp_path / "in", tmp_path / "raw", PLAIN)
     monkeypatch.setattr(folders, "MEMORY_BUDGET", budget)
 

@@ -14,6 +14,7 @@ from hsijax.errors import UserError
 from hsijax.io.sentinel2.names import band_name
 from hsijax.sensors.sentinel2 import BANDS, BLOCKS
 from tests.io import downloads
+from tests.io.downloads import LAYOUTS
 from tests.io.products import (
     CRS,
     TRANSFORM,
@@ -28,32 +29,6 @@ from tests.scenes import pair
 NUMBERS = digital_numbers()
 TRUTH = np.moveaxis(downloads.cube(NUMBERS), 0, -1) / 1e4
 CLOUD = np.arange(TRUTH.shape[1]) < np.full((len(TRUTH), 1), 6)
-
-# What makes each layout, and a word of what it is recognised as.
-LAYOUTS = {
-    "browser": (downloads.browser, "Browser"),
-    "browser floats": (functools.partial(downloads.browser, dtype="float32"), "Browser"),
-    "browser zip": (lambda *a: downloads.zip_of(downloads.browser(*a)), "Browser"),
-    "earth engine": (downloads.earth_engine, "GeoTIFF"),
-    "stac": (downloads.stac_item, "STAC"),
-    "stac downloaded": (
-        functools.partial(downloads.stac_item, href="https://example.invalid/{band}.tif"),
-        "STAC",
-    ),
-    "planetary": (downloads.planetary, "ESA"),
-    "aws": (downloads.aws, "ESA"),
-    "openeo": (downloads.openeo, "NetCDF"),
-    "eopf": (downloads.eopf, "EOPF"),
-    "eopf 3": (functools.partial(downloads.eopf, version=3), "EOPF"),
-    "theia": (downloads.theia, "THEIA"),
-    "theia zip": (lambda *a: downloads.zip_of(downloads.theia(*a)), "THEIA"),
-    "hls": (downloads.hls, "HLS"),
-    "dimap": (downloads.snap_dimap, "DIMAP"),
-    "snap geotiff": (downloads.snap_geotiff, "SNAP"),
-    "sen2r": (downloads.sen2r, "sen2r"),
-    "vrt": (downloads.vrt, "VRT"),
-    "envi bands": (functools.partial(band_folder, pattern="{band}.img", driver="ENVI"), "band"),
-}
 
 
 def load(path, **options):

@@ -184,7 +184,7 @@ def test_a_later_write_names_what_a_killed_one_left(tmp_path, caplog, name):
     io.write(path := tmp_path / name, CUBE)
     assert subprocess.run([sys.executable, "-c", KILLED, path]).returncode == -9
     assert_array_equal(io.read(path).data, VALUES)
-    part = next(tmp_path.glob(f".*.part{path.suffix}"))
+    part = next(tmp_path.glob(".*.part.*"))
     io.write(tmp_path / "other.tif", CUBE)
     assert not caplog.text
     io.write(path, CUBE)
@@ -201,7 +201,7 @@ def test_long_names_that_start_alike_do_not_claim_each_other_s_hidden_files(tmp_
         io.write(second, CUBE)
         assert not caplog.text
         io.write(first, CUBE)
-        assert str(running) in caplog.text
+        assert str(running.parent) in caplog.text
 
 
 def test_inspect_says_what_a_library_or_table_holds(tmp_path):

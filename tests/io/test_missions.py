@@ -1,7 +1,6 @@
 """Hyperspectral products as they are downloaded."""
 
 import logging
-from functools import partial
 
 import h5py
 import numpy as np
@@ -12,32 +11,7 @@ from hsijax import io
 from hsijax.errors import UserError
 from hsijax.io.missions import hdf5_cubes, products
 from tests.io import missions
-from tests.io.missions import DLR, GRANULE, GRID, UTM, counts, tiff
-
-KINDS = {
-    **{
-        f"EnMAP {form}": partial(missions.dlr, form=form)
-        for form in ("tiff", "cog", "bsq", "bil", "bip", "float", "reflectance")
-    },
-    "EnMAP lower case": partial(missions.dlr, case=str.lower),
-    "EnMAP radiance": missions.enmap_radiance,
-    "DESIS": partial(missions.dlr, mission="DESIS"),
-    "DESIS header": missions.desis_with_header,
-    "EMIT": missions.emit,
-    "EMIT radiance": partial(missions.emit, kind="radiance"),
-    "EMIT renamed": partial(missions.emit, name="field.download"),
-    "AVIRIS": missions.aviris,
-    "AVIRIS radiance": partial(missions.aviris, kind="radiance"),
-    **{f"PRISMA {level}": partial(missions.prisma, level=level) for level in ("L2D", "L2C", "L1")},
-    "NEON": missions.neon,
-    "NEON radiance": partial(missions.neon, kind="Radiance"),
-    "Tanager": missions.tanager,
-    "Tanager basic": partial(missions.tanager, geometry="SWATHS", kind="toa_radiance"),
-    **{
-        f"Wyvern {form}": partial(missions.wyvern, form=form)
-        for form in ("l1b", "l2a", "renamed", "envi")
-    },
-}
+from tests.io.missions import DLR, GRANULE, GRID, KINDS, UTM, counts, tiff
 
 
 def assert_reads(path, product):

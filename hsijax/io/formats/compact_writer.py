@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from hsijax.cube import REFLECTANCE, Encoding, Header
 from hsijax.errors import UserError
-from hsijax.io.atomic_files import Put, atomic, remove_sidecars
+from hsijax.io.atomic_files import Put, atomic, sidecars
 from hsijax.io.formats import geotiff_writer, tags
 from hsijax.io.writer import Storage, Writer
 
@@ -57,7 +57,8 @@ def _create(path: Path, header: Header, storage: Storage) -> Iterator[Put]:
         compress=storage.compress or "zstd", overviews=storage.overviews is not False
     )
     factors = geotiff_writer.overview_factors(header) if storage.overviews else []
-    with atomic(path) as new_vrt, atomic(data_path) as new_data:
+    with atomic(path, [*sidecars(path), *geotiff_writer.stale_files(data_path)]) as new_vrt:
+        new_data = new_vrt.with_name(data_path.name)
         new_vrt.write_bytes(_document(header, basis, data_path.name, factors))
         with geotiff_writer.filling(new_data, data_path, planes, storage) as put_planes:
 
@@ -67,9 +68,6 @@ def _create(path: Path, header: Header, storage: Storage) -> Iterator[Put]:
                 put_planes(row, column, block)
 
             yield put
-        # No older VRT may be left to expand the new coefficients, even between the two renames.
-        path.unlink(missing_ok=True)
-        remove_sidecars(path)
 
 
 def _document(

@@ -6,6 +6,7 @@ The scene that was `FOLDER/a/b.tif` has the path `DATASET/a/b.tif`, where there 
 import contextlib
 import dataclasses
 import functools
+import importlib.util
 import itertools
 import json
 import math
@@ -67,6 +68,11 @@ class _Dataset:
 
 def import_tfds() -> Any:
     """TFDS, kept from looking for datasets in Google's bucket. The import is slow, so it waits."""
+    if not importlib.util.find_spec("array_record"):
+        raise UserError(
+            "Prepared datasets need the package array_record, which is missing, and has no build "
+            "for Windows. Train from the folder of scenes itself, or use WSL."
+        )
     import tensorflow_datasets as tfds
     from tensorflow_datasets.core.utils import gcs_utils
 

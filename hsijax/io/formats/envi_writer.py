@@ -9,7 +9,7 @@ import numpy as np
 
 from hsijax.cube import Encoding, Header
 from hsijax.errors import UserError
-from hsijax.io.atomic_files import Put, atomic, remove_sidecars
+from hsijax.io.atomic_files import Put, atomic, sidecars
 from hsijax.io.formats.envi import AXES, DATA_TYPES, data_files, header_of
 from hsijax.io.formats.envi_header import format_list
 from hsijax.io.formats.envi_map import map_fields
@@ -44,9 +44,10 @@ def create_envi(path: Path, header: Header, _: Storage) -> Iterator[Put]:
     dtype = np.dtype((header.encoding or Encoding()).dtype).newbyteorder("<")
     axes = AXES[interleave]
     shape = [header.shape[axis] for axis in axes]
-    with atomic(header_path) as new_header, atomic(data_path) as new_data:
+    stale = *sidecars(data_path), data_path.with_name(f"{data_path.name}.hdr")
+    with atomic(header_path, stale) as new_header:
         new_header.write_text(text, encoding="utf-8")
-        with new_data.open("wb") as file:
+        with new_header.with_name(data_path.name).open("wb") as file:
             file.truncate(math.prod(shape) * dtype.itemsize)
 
             def put(row: int, column: int, block: np.ndarray) -> None:
@@ -59,10 +60,6 @@ def create_envi(path: Path, header: Header, _: Storage) -> Iterator[Put]:
                         file.write(run.data)
 
             yield put
-        # No older header may be left to describe the new values, even between the two renames.
-        remove_sidecars(data_path)
-        data_path.with_name(f"{data_path.name}.hdr").unlink(missing_ok=True)
-        header_path.unlink(missing_ok=True)
 
 
 def _header_text(path: Path, header: Header, interleave: str) -> str:

@@ -14,7 +14,7 @@ from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from hsijax.cube import Encoding, Header
-from hsijax.io.atomic_files import Put, atomic, remove_sidecars, unwritable
+from hsijax.io.atomic_files import Put, atomic, sidecars, unwritable
 from hsijax.io.formats import gdal, tags
 from hsijax.io.writer import Storage, Writer
 
@@ -45,16 +45,20 @@ def overview_factors(header: Header) -> list[int]:
     return [2**level for level in range(2, max(levels, 2) + 1)] if levels > 0 else []
 
 
+def stale_files(path: Path) -> list[Path]:
+    """What could be left beside an older GeoTIFF, and would override a new one."""
+    return [*sidecars(path), path.with_suffix(".tfw"), path.with_suffix(".tifw")]
+
+
 @contextlib.contextmanager
 def _create(path: Path, header: Header, storage: Storage) -> Iterator[Put]:
-    with atomic(path) as temporary, filling(temporary, path, header, storage) as put:
+    with atomic(path, stale_files(path)) as new, filling(new, path, header, storage) as put:
         yield put
 
 
 @contextlib.contextmanager
 def filling(temporary: Path, path: Path, header: Header, storage: Storage) -> Iterator[Put]:
     """Yields the function that writes a block, to a file that the caller then renames to `path`."""
-    sidecar = temporary.with_name(f"{temporary.name}.aux.xml")  # for a CRS beyond GeoTIFF
     factors = overview_factors(header) if storage.overviews else []
     try:
         with _start(temporary, header, storage) as dataset:
@@ -68,15 +72,8 @@ def filling(temporary: Path, path: Path, header: Header, storage: Storage) -> It
                 _add_overviews(dataset, factors, storage)
         if not all(_is_whole(temporary, page) for page in range(1 + len(factors))):
             raise unwritable(path, "some tiles did not reach the disk")
-        remove_sidecars(path)
-        for suffix in (".tfw", ".tifw"):
-            path.with_suffix(suffix).unlink(missing_ok=True)
-        if sidecar.exists():
-            sidecar.replace(path.with_name(f"{path.name}.aux.xml"))
     except RasterioError as error:
         raise unwritable(path, error.__cause__ or error) from error
-    finally:
-        sidecar.unlink(missing_ok=True)
 
 
 def _add_overviews(dataset: DatasetWriter, factors: list[int], storage: Storage) -> None:

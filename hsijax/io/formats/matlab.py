@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hsijax.io.formats import hdf5
+from hsijax.io.formats import hdf5, matlab_tags
 from hsijax.io.formats.named_arrays import Variable, Variables, as_scene
 from hsijax.io.reader import Reader, by_suffix
 from hsijax.io.stored_values import decoding
@@ -43,6 +43,8 @@ def save_matlab(path: Path, data: np.ndarray, metadata: dict[str, np.ndarray]) -
 
 def _list_v5(path: Path) -> dict[str, Variable]:
     import scipy.io
+
+    matlab_tags.check(path)
 
     def load(name: str, kind: str) -> np.ndarray:
         array = scipy.io.loadmat(path, variable_names=[name])[name]

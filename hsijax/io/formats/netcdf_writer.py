@@ -10,7 +10,7 @@ import numpy as np
 
 from hsijax.cube import Encoding, Header
 from hsijax.extras import require
-from hsijax.io.atomic_files import Put, atomic, remove_sidecars
+from hsijax.io.atomic_files import Put, atomic, sidecars
 from hsijax.io.formats import cf
 from hsijax.io.formats.chunks import Shape, chunked_put
 from hsijax.io.writer import Storage, Writer
@@ -52,7 +52,7 @@ class _Disk(io.FileIO):
 def create_netcdf(path: Path, header: Header, storage: Storage) -> Iterator[Put]:
     """Yields the function that writes a block."""
     h5netcdf = require("h5netcdf", f"Writing {path}")
-    with atomic(path) as temporary, _Disk(temporary, "w+") as disk:
+    with atomic(path, sidecars(path)) as temporary, _Disk(temporary, "w+") as disk:
         with h5netcdf.File(disk, "w") as file:
             put_block = _start(file, header, storage)
 
@@ -64,7 +64,6 @@ def create_netcdf(path: Path, header: Header, storage: Storage) -> Iterator[Put]
 
             yield put
         disk.check()
-        remove_sidecars(path)
 
 
 def _start(file: Any, header: Header, storage: Storage) -> Put:

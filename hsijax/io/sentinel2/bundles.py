@@ -109,6 +109,17 @@ def locator(is_own: Callable[[Bundle], object]) -> Callable[[Path], Path | None]
     return locate
 
 
+def wrapped_in(folder: Path) -> Path | None:
+    """The product inside, as Windows unzips one into a folder of the zip's name."""
+    products = [child for child in folder.glob("*.[sS][aA][fF][eE]") if child.is_dir()]
+    if len(products) != 1:
+        return None
+    name = folder.resolve().name
+    return (
+        products[0] if name.upper().endswith(".SAFE") or name.startswith(products[0].stem) else None
+    )
+
+
 def _around(path: Path) -> Path | None:
     if is_file := path.is_file():
         suffix = path.suffix.lower()
@@ -120,6 +131,8 @@ def _around(path: Path) -> Path | None:
         path = path.parent
     elif not path.is_dir():
         return None
+    elif product := wrapped_in(path):
+        return product
     inner = path.resolve()
     for _ in range(4):  # out of GRANULE/L2A_.../IMG_DATA/R10m
         if not (re.fullmatch(_INNER, inner.name) or inner.parent.name == "GRANULE"):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _DN_SCALE = 1e-4
 _BRIGHTEST = 2.0
 _PATCHES, _PATCH_SIDE = 4, 96  # the sample is a grid of 4 x 4 patches
 _TOO_DARK = -0.04  # for the darkest hundredth of any band
+_NEW_BASELINE = re.compile(r"(?<![a-z\d])N(0[4-9]\d\d)(?!\d)", re.IGNORECASE)  # as in product names
 
 
 class Source(NamedTuple):
@@ -56,11 +58,20 @@ def to_reflectance(scene: Scene, options: ReadOptions, source: Source) -> Scene:
         "%s: %s (%s), reflectance = %s x %g (%s).",
         *(scene.name, curves.name, reason, value, new.scale, origin),
     )
+    is_open = options.offset is None and (old.scale, old.offset) == (1, 0)
+    if baseline := is_open and _NEW_BASELINE.search(f"{scene.name} {source.file_name}"):
+        logger.warning(
+            "%s: its name has the baseline %s, whose values hold an offset, and nothing states "
+            "one. If they are as ESA delivers them, give %s=%g. If your source has already taken "
+            "the offset out, 0 silences this.",
+            *(scene.name, baseline[0], flag("offset"), -0.1 / new.scale),
+        )
     if len(pixels):
         pixels = (pixels - old.offset) * (new.scale / old.scale) + new.offset
         # Dark water with the offset in it can lie well under 0.1.
         suspect = 0.04 if source.may_hold_offset else 0.09
-        _warn_if_unlikely(scene.name, pixels, new, suspect if options.offset is None else np.inf)
+        is_settled = baseline or options.offset is not None
+        _warn_if_unlikely(scene.name, pixels, new, np.inf if is_settled else suspect)
     return platforms.with_sensor(scene, curves)
 
 

@@ -135,7 +135,7 @@ def _curves(name: str, root: ElementTree.Element, options: ReadOptions) -> Curve
 
 def _locate(path: Path) -> Path | None:
     if path.is_dir() and path.suffix.lower() == ".safe":
-        return path
+        return bundles.wrapped_in(path) or path
     is_xml = path.suffix.lower() == ".xml" and documents.mentions(path, "User_Product")
     return bundles.locator(metadata_in)(path) or (path if is_xml else None)
 

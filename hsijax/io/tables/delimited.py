@@ -3,6 +3,7 @@
 import collections
 import csv
 import dataclasses
+import logging
 import re
 import unicodedata
 from pathlib import Path
@@ -13,6 +14,8 @@ from jaxtyping import Float
 from hsijax.errors import UserError
 from hsijax.io.band_metadata import UNIT, find_unit
 from hsijax.io.text import read_lines
+
+logger = logging.getLogger(__name__)
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _GROUP = r"[ '\u2019]"
@@ -27,11 +30,13 @@ class Table:
     Attributes:
         titles: Each numeric column's title, if there is a header.
         labels: The first column of text, if there is one.
+        title_line: The number of the line above the values.
     """
 
     values: Float[np.ndarray, "rows columns"]
     titles: list[str] | None
     labels: list[str] | None
+    title_line: int = 0
 
 
 def read_table(path: Path) -> Table:
@@ -59,10 +64,14 @@ def read_table(path: Path) -> Table:
             )
     header = _header(path, rows[:start], width)
     text = [j for j in range(width) if any(row[j] is None for row in parsed[start:])]
+    for j, title in enumerate(header or ()):
+        if title and j not in (*numeric, *text):
+            logger.warning("%s: the column %r has no values, and is left out.", path, title)
     return Table(
         np.array(cells[start:], float),
         [header[j] for j in numeric] if header else None,
         [texts[text[0]] for _, texts in rows[start:]] if text else None,
+        rows[start - 1][0] if start else 0,
     )
 
 
@@ -144,7 +153,8 @@ def _mostly_numbers(column: list[float | None]) -> bool:
 def _is_damaged_data(above: list[Row], numbers: list[float | None], first: int, width: int) -> bool:
     """Whether the line above the numbers is one of them gone wrong. Titles may be numbers too."""
     *earlier, (_, texts) = above
-    if len(texts) != width:
+    is_wavelength = (re.fullmatch(rf"[\d.,]+ ?({UNIT})", text, re.I) for text in texts[1:])
+    if len(texts) != width or (width > 2 and all(is_wavelength)):
         return False
     if re.match(r"\W*\d", texts[first]) and not re.search(r"[^\W\d]{3}", texts[first]):
         return True

@@ -11,19 +11,14 @@ import numpy as np
 from jaxtyping import Float
 
 from hsijax.errors import UserError
-from hsijax.io.band_metadata import Spectrum, find_unit, to_nanometres
+from hsijax.io.band_metadata import Spectrum, to_nanometres
 from hsijax.io.formats import envi, matlab, npy
 from hsijax.io.formats.named_arrays import WAVELENGTH_NAMES, Variables
 from hsijax.io.limits import check_memory
 from hsijax.io.options import SENTINEL2_OPTIONS, ReadOptions, flag
 from hsijax.io.stored_values import Decoder, check_scaling
-from hsijax.io.tables.delimited import is_index, read_table
-from hsijax.io.tables.wavelengths import (
-    bands_for,
-    has_only_band_numbers,
-    read_wavelengths,
-    wavelength_column,
-)
+from hsijax.io.tables.layouts import numbered, spectra_in
+from hsijax.io.tables.wavelengths import bands_for, read_wavelengths
 from hsijax.io.text import existing, read_lines
 
 logger = logging.getLogger(__name__)
@@ -79,7 +74,7 @@ def read_library(path: str | Path, *, reflectance: bool = True, **keywords: Any)
     elif suffix in (".hdr", *envi.DATA_SUFFIXES):
         library, options = _read_envi(path, options)
     else:
-        library = _read_csv(path)
+        library = Library(*spectra_in(path))
     kept = [i for i, name in enumerate(library.names) if not _NOT_A_SPECTRUM.match(name)]
     if not kept:
         raise UserError(f"{path} holds no spectra. Give a spectral library.")
@@ -99,10 +94,6 @@ def read_library(path: str | Path, *, reflectance: bool = True, **keywords: Any)
     return Library(spectra, wavelengths, tuple(library.names[i] for i in kept))
 
 
-def _numbered(count: int) -> tuple[str, ...]:
-    return tuple(f"spectrum {i + 1}" for i in range(count))
-
-
 def _read_envi(path: Path, options: ReadOptions) -> tuple[Library, ReadOptions]:
     """The library, and the options that its header has not already applied."""
     header, data = envi.open_pair(path)
@@ -114,7 +105,7 @@ def _read_envi(path: Path, options: ReadOptions) -> tuple[Library, ReadOptions]:
         options = dataclasses.replace(options, scale=None, offset=None)
     check_memory(path, (count, bands))
     spectra = window(slice(0, count), slice(0, bands))[..., 0]
-    names = header.names("spectra names", count) or _numbered(count)
+    names = header.names("spectra names", count) or numbered(count)
     return Library(spectra, header.bands(bands)[0], names), options
 
 
@@ -142,34 +133,7 @@ def _read_variables(variables: Variables, options: ReadOptions) -> Library:
     spectra = matrix.T if in_columns else matrix
     count, bands = spectra.shape
     names = variables.load(lists[count]).astype(str).ravel().tolist() if count in lists else None
-    return Library(spectra, variables.bands(bands)[0], tuple(names or _numbered(count)))
-
-
-def _read_csv(path: Path) -> Library:
-    """A column per spectrum beside the wavelengths, or a named row per spectrum below them."""
-    table = read_table(path)
-    if table.titles is None and table.labels is not None:
-        centres, unit = table.values[0], find_unit(table.labels[0])
-        spectra, names = table.values[1:], tuple(table.labels[1:])
-    elif table.titles and has_only_band_numbers(table):
-        return Library(table.values.T[1:], None, tuple(table.titles[1:]))
-    else:
-        try:
-            column = wavelength_column(path, table)
-        except UserError as error:
-            if table.labels is None:
-                raise
-            hint = "If each row is a spectrum, the first row must be a title and then only numbers."
-            raise UserError(f"{error} {hint}") from error
-        others = [
-            j
-            for j, values in enumerate(table.values.T)
-            if j > column or (j < column and not is_index(values))
-        ]
-        centres, spectra = table.values[:, column], table.values.T[others]
-        unit = find_unit(table.titles[column]) if table.titles else None
-        names = tuple(table.titles[j] for j in others) if table.titles else _numbered(len(others))
-    return Library(spectra, to_nanometres(path, centres, None, unit)[0], names)
+    return Library(spectra, variables.bands(bands)[0], tuple(names or numbered(count)))
 
 
 def _read_splib(folder: Path) -> Library:

@@ -15,7 +15,7 @@ from hsijax.io.text import existing
 
 logger = logging.getLogger(__name__)
 
-_CENTRE = re.compile(r"wave|lambda|\u03bb|cent(er|re|ral)|(?<![a-z])(c?wl|wvl)(?![a-z])", re.I)
+CENTRE = re.compile(r"wave|lambda|\u03bb|cent(er|re|ral)|(?<![a-z])(c?wl|wvl)(?![a-z])", re.I)
 _WIDTH = re.compile(r"fwhm|width|bandpass|resolution", re.I)
 
 
@@ -53,7 +53,7 @@ def wavelength_column(path: Path, table: Table) -> int:
     """The column titled as wavelengths, or else the first that does not number the rows."""
     titles = table.titles or [""] * table.values.shape[1]
     columns = [j for j, title in enumerate(titles) if not _WIDTH.search(title)]
-    titled = [j for j in columns if _CENTRE.search(titles[j])]
+    titled = [j for j in columns if CENTRE.search(titles[j])]
     if len(titled) > 1:
         raise UserError(
             f"{path}: the columns {', '.join(repr(titles[j]) for j in titled)} could each be the "
@@ -70,7 +70,7 @@ def wavelength_column(path: Path, table: Table) -> int:
 def has_only_band_numbers(table: Table) -> bool:
     """Whether a first column titled "band" numbers the rows, and none is titled as wavelengths."""
     first, *others = table.titles or [""]
-    return first == "band" and is_index(table.values[:, 0]) and not any(map(_CENTRE.search, others))
+    return first == "band" and is_index(table.values[:, 0]) and not any(map(CENTRE.search, others))
 
 
 def _is_ordered(column: Spectrum) -> bool:

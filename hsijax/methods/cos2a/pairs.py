@@ -18,7 +18,7 @@ from hsijax.data.crops import random_crop, turned_crop
 from hsijax.data.landscapes import Landscapes
 from hsijax.errors import UserError
 from hsijax.io.band_metadata import band_ranges
-from hsijax.methods.cos2a import delivery
+from hsijax.methods.cos2a import INPUT, TRUTH, delivery
 from hsijax.methods.cos2a.edition1 import delivery as edition1
 from hsijax.methods.cos2a.survey import survey
 from hsijax.sensors import aviris, sentinel2, spectral
@@ -112,16 +112,16 @@ def from_folder(config: ConfigDict, folder: Path) -> list[Source]:
     paths, options = folders.find(folder), io.ReadOptions(**config.input)
     halves = {
         stem: {path.parent: path for path in paths if path.stem.lower() == stem}
-        for stem in ("hyperspectral", "sentinel2")
+        for stem in (TRUTH, INPUT)
     }
-    if not halves["sentinel2"]:
+    if not halves[INPUT]:
         cubes = folders.hold(paths, lambda path: io.open_scene(path, options))
         return [_from_cube(config, cube, _name(cube, folder)) for cube in cubes]
-    if lone := sorted(halves["hyperspectral"].keys() ^ halves["sentinel2"].keys()):
+    if lone := sorted(halves[TRUTH].keys() ^ halves[INPUT].keys()):
         raise UserError(f"{lone[0]} is half a pair. It needs hyperspectral.tif and sentinel2.tif.")
-    cubes = folders.hold(sorted(halves["hyperspectral"].values()), io.open_scene)
+    cubes = folders.hold(sorted(halves[TRUTH].values()), io.open_scene)
     sentinels = folders.hold(
-        sorted(halves["sentinel2"].values()), lambda path: io.open_sentinel2(path, options)
+        sorted(halves[INPUT].values()), lambda path: io.open_sentinel2(path, options)
     )
     return [
         _from_pair(config, cube, sentinel, _name(cube, folder))
@@ -281,6 +281,6 @@ def _whole(scene: Scene) -> Float[np.ndarray, "rows columns bands"]:
 
 def _name(scene: Scene, folder: Path) -> str:
     path = Path(scene.name)
-    place = path.parent if path.stem.lower() == "hyperspectral" else path
+    place = path.parent if path.stem.lower() == TRUTH else path
     inside = place.is_relative_to(folder) and place != folder
     return place.relative_to(folder).as_posix() if inside else place.resolve().name

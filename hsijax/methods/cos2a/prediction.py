@@ -24,6 +24,7 @@ from hsijax.sensors.grid import Bands, Grid, find_grid, in_twelve_bands, restore
 log = logging.getLogger(__name__)
 
 SHIPPED = Path(__file__).parent / "weights.npz"
+SIMULATION_KEYS = "data.response", "data.full_range", "data.flawed_share"
 
 # What weights take and give. They record it, and are refused if it differs.
 SIGNATURE = {

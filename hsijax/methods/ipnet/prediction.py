@@ -37,6 +37,10 @@ def shipped_weights(config: ConfigDict) -> Weights:
     return exported.load(SHIPPED)
 
 
+def header(config: ConfigDict, scene: Scene) -> Header:
+    return dataclasses.replace(Header(scene.shape, **scene.metadata()), encoding=Encoding())
+
+
 def plan(config: ConfigDict, weights: Weights, scene: Scene) -> Plan:
     planned, verdict = plan_with_verdict(config, weights, scene)
     _tell(scene, surveys.of(scene, config.keep_border), verdict)
@@ -49,11 +53,10 @@ def plan_with_verdict(
     """The plan, and what held-out pixels say of it. `at_once` makes the scene a single tile."""
     survey, kind = surveys.of(scene, config.keep_border), networks.KINDS[weights.model["kind"]]
     finish, verdict = _finish(config, weights, scene, survey)
-    header = Header(scene.shape, **scene.metadata())
-    outputs = {MAIN: dataclasses.replace(header, encoding=Encoding())}
+    outputs = {MAIN: header(config, scene)}
     if config.output.filled:
         outputs["filled"] = dataclasses.replace(
-            header,
+            outputs[MAIN],
             encoding=Encoding("uint8", nodata=None),
             curves=None,
             good_bands=None,

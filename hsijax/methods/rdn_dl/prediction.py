@@ -1,6 +1,5 @@
 """RDN-DL on a scene."""
 
-import dataclasses
 import logging
 import math
 from pathlib import Path
@@ -29,6 +28,7 @@ log = logging.getLogger(__name__)
 
 SHIPPED = Path(__file__).parent / "weights.npz"
 KEYS_WITHOUT_FIT = ("scale", "psf_sigma", "unmixing.")
+SIMULATION_KEYS = ("data.noise",)
 PATH_KEYS = ("unmixing.endmembers",)
 
 _TILE_VALUES = 20e6  # in the output of one tile
@@ -51,12 +51,14 @@ def shipped_weights(config: ConfigDict) -> Weights:
     return exported.load(SHIPPED)
 
 
+def header(config: ConfigDict, scene: Scene) -> Header:
+    return _enlarged(scene, settings.sensor(config).scale)
+
+
 def plan(config: ConfigDict, weights: Weights, scene: Scene) -> Plan:
     sensor, library = settings.sensor(config, weights), settings.own_endmembers(config)
-    count, find_blur = (
-        settings.endmember_count(config, weights),
-        settings.finds_blur(config, weights),
-    )
+    count = settings.endmember_count(config, weights)
+    find_blur = settings.finds_blur(config, weights)
     found = settings.examine(config, scene, sensor, count, library, find_blur)
     count, noise = len(found.endmembers), found.components.unit * np.median(found.prior.noise)
     log.info("%s: %d endmembers, and noise of %.2g in its units.", scene.name, count, noise)
@@ -84,12 +86,10 @@ def plan_for(estimator: estimators.Wiener, found: Survey, scene: Scene) -> Plan:
         floor = np.where(components.positive, np.minimum(inner, 0), -np.inf)
         return coordinates, rest, np.where(np.isfinite(inner), floor, np.nan)
 
-    transform = scene.transform and scene.transform * Affine.scale(1 / scale)
-    header = Header((rows * scale, columns * scale, bands), **scene.metadata())
     side = int(np.clip(math.sqrt(_TILE_VALUES / bands) / scale, 32, 96))
     longest = max(rows, columns)
     return Plan(
-        {MAIN: dataclasses.replace(header, transform=transform, encoding=None)},
+        {MAIN: _enlarged(scene, scale)},
         Converter(estimator, components),
         prepare,
         tile=math.ceil(longest / math.ceil(longest / side)),
@@ -116,6 +116,13 @@ class Converter(struct.PyTreeNode):
             MAIN: jnp.maximum(cube, block_copy(floor, sensor.scale)),
             "abundances": jnp.where(empty, jnp.nan, abundances),
         }
+
+
+def _enlarged(scene: Scene, scale: int) -> Header:
+    rows, columns, bands = scene.shape
+    transform = scene.transform and scene.transform * Affine.scale(1 / scale)
+    changes = {"transform": transform, "encoding": None}
+    return Header((rows * scale, columns * scale, bands), **scene.metadata() | changes)
 
 
 def _trim(image: Image, margin: int) -> Image:

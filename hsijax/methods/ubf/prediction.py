@@ -29,6 +29,8 @@ from hsijax.solvers.simplex import project
 log = logging.getLogger(__name__)
 
 BAND_FACTS = "wavelengths", "fwhm", "band_names"  # that weights keep of the training cubes
+SETTLED_KEYS = "generator", "data.crop"
+FOLDERS_ARE_CLASSES = True
 
 _CHOSEN_LATER = ("predict.", "output.", "evaluation.", "area.", "seed", "num_samples", "data.eval")
 _SAMPLE = 2**15  # pixels that a match of colours is fitted to

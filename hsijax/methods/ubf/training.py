@@ -33,6 +33,8 @@ _MAY_BE_ZERO = "modes", "period", "warmup", "margin", "attention", "betas", "lar
 
 def train(config: ConfigDict, workdir: Path | None, scene: Scene | None = None) -> Weights:
     _check(config)
+    if (config.generator, config.precision) == ("stylegan3", "bfloat16"):
+        log.warning("StyleGAN3's own layers stay in float32, whatever --config.precision says.")
     cubes, photographs = sources.cubes(config), sources.photographs(config)
     sources.check_size([*cubes, *photographs], config, "data.crop")
     first = cubes[0].scene
