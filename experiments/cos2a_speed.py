@@ -3,10 +3,7 @@
 python -m experiments.cos2a_speed --data DIR [table]
 """
 
-import compileall
-import shutil
 import statistics
-import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -19,8 +16,6 @@ from hsijax import config as configs
 from hsijax import io
 from hsijax.cube import Encoding, Header
 from hsijax.methods.cos2a import training
-
-RELEASE = "0e48242"  # The last commit of edition 1.
 
 Run = Callable[[], measure.Cost]
 
@@ -85,13 +80,9 @@ def conversion(scene: Path, suffix: str, *flags: str, **options: Path) -> Run:
 def ten_megapixels(data: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder, side = Path(scratch), 3 * 1068
-        scene, release = repeat_scene(data, folder / "scene.tif", side), folder / "release.zip"
-        subprocess.run(["git", "archive", f"--output={release}", RELEASE], check=True)
-        shutil.unpack_archive(release, folder / RELEASE)
-        for checkout in folder / RELEASE, Path():  # as pip does when it installs them
-            compileall.compile_dir(checkout / "hsijax", quiet=1)
+        scene, release = repeat_scene(data, folder / "scene.tif", side), measure.release(folder)
         runs = {
-            f"commit {RELEASE}": conversion(scene, ".tif", checkout=folder / RELEASE),
+            f"commit {measure.RELEASE}": conversion(scene, ".tif", checkout=release),
             "GeoTIFF": conversion(scene, ".tif"),
             "compact": conversion(scene, ".vrt"),
             "compact, compiled code cached": conversion(scene, ".vrt", cache=folder / "cache"),

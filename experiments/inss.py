@@ -1,24 +1,47 @@
-"""INSS on real AVIRIS radiance: the benchmark, scenes left out, and the cost.
+"""INSS's shipped weights on real reflectance, and its training on real AVIRIS radiance.
 
 Runs are kept in runs/inss-experiments, and one that is already there is not trained again.
 """
 
 import json
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 import hsijax
-from experiments import measure
+from experiments import inss_weights, measure
+from hsijax.evaluation import metrics
 from hsijax.evaluation.report import OURS
-from hsijax.inference import weights
 
 RUNS = Path("runs/inss-experiments")
 
 _FLIGHTS = ("airport-4", "beach-1", "beach-3")  # Each is the only scene of its flight.
+
+
+def reflectance(data: Path) -> None:
+    """The baselines are fitted to the shipped weights' own training spectra."""
+    model, rows = hsijax.load("inss"), {}
+    rgb = model.weights.arrays["optics"]["rgb"]
+    spectra = np.concatenate(inss_weights.collection(data).survey())
+    linear = np.linalg.lstsq(np.c_[spectra[:, rgb], np.ones(len(spectra))], spectra)[0]
+    tree = KDTree(np.sqrt(np.maximum(spectra[:, rgb], 0)))
+    paths = sorted(data.glob("delivered/test/*/hyperspectral.tif"))
+    for path in paths:
+        truth = hsijax.read(path).data
+        colours = truth[..., rgb]
+        made = {
+            OURS: model.predict(hsijax.Cube(colours)).data,
+            "linear regression": colours @ linear[:3] + linear[3],
+            "30 nearest neighbours": spectra[tree.query(np.sqrt(colours.clip(0)), 30)[1]].mean(2),
+        }
+        for name, cube in made.items():
+            both = np.delete(truth, rgb, -1), np.delete(cube, rgb, -1)
+            scores = {"psnr": metrics.psnr, "sam": metrics.sam, "rmse": metrics.rmse}
+            rows.setdefault(name, []).append({key: scores[key](*both) for key in scores})
+    _print([path.parent.name for path in paths], rows)
 
 
 def benchmark(data: Path) -> None:
@@ -41,23 +64,6 @@ def left_out(data: Path) -> None:
     results = [_read(without(data, name)) for name in _FLIGHTS]
     columns = [{OURS: found} | found["baselines"] for found in results]
     _print(_FLIGHTS, {name: [column[name] for column in columns] for name in columns[0]})
-
-
-def cost(data: Path) -> None:
-    """Whole commands from a cold start: training with its report, and mirrored RGB images."""
-    run = trained(data)
-    costs = {"train": _read(run, "cost.json")}
-    bands = weights.load(run).arrays["optics"]["rgb"]
-    colours = hsijax.read(data / "radiance/train/urban-5.tif").data[..., bands]
-    with tempfile.TemporaryDirectory() as scratch:
-        rgb, cube = Path(scratch) / "rgb.tif", Path(scratch) / "cube.tif"
-        flags = f"--weights={run}", f"--input={rgb}", f"--output={cube}", "--overwrite"
-        for side in (512, 1000, 1620):
-            image = np.pad(colours, ((0, side - 100), (0, side - 100), (0, 0)), "symmetric")
-            hsijax.write(rgb, hsijax.Cube(image), overwrite=True)
-            costs[f"predict {side} x {side}"] = measure.hsijax("--config=inss", *flags)
-    rows = [(name, f"{seconds:.1f}", f"{size:.0f}") for name, (seconds, size) in costs.items()]
-    measure.print_table(("Command", "Seconds", "Peak memory (MB)"), rows)
 
 
 def trained(data: Path, name: str = "default", *flags: str) -> Path:
@@ -89,9 +95,9 @@ def _print(scenes: Sequence[str], estimators: dict[str, list[dict[str, float]]])
     for name, each in estimators.items():
         scores = np.array([[own["psnr"], own["sam"], own["rmse"]] for own in each])
         pairs = [f"{psnr:.2f} / {sam:.2f}" for psnr, sam, _ in [*scores, scores.mean(axis=0)]]
-        rows.append((name, *pairs, f"{scores[:, 2].mean():.1f}"))
+        rows.append((name, *pairs, f"{scores[:, 2].mean():.4g}"))
     measure.print_table(("MPSNR (dB) / SAM (°)", *scenes, "Mean", "Mean RMSE"), rows)
 
 
 if __name__ == "__main__":
-    measure.run_tables(__doc__, benchmark, left_out, cost)
+    measure.run_tables(__doc__, reflectance, benchmark, left_out)

@@ -3,8 +3,6 @@
 python -m experiments.ipnet --data DIR [table]
 """
 
-import dataclasses
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +10,11 @@ from scipy.spatial import KDTree
 
 import hsijax
 from experiments import measure
-from hsijax import config as configs
 from hsijax.evaluation.report import OURS
-from hsijax.inference.weights import Weights
-from hsijax.methods.ipnet import benchmark, evaluation, training
-from hsijax.methods.ipnet.trust import Verdict
+from hsijax.methods.ipnet import benchmark, evaluation
 
 ABLATIONS = {
-    OURS: {},
+    "a fit": {},
     "no channel attention": {"model.attention": ""},
     "no local discriminator": {"discriminator.local": False},
     "no gradient consistency": {"loss.gradient": 0.0},
@@ -52,14 +47,6 @@ def regression(damaged: np.ndarray, holes: np.ndarray, bands: np.ndarray) -> np.
     return filled
 
 
-def fitted_and_repaired(
-    damaged: hsijax.Cube, overrides: dict | None = None
-) -> tuple[Weights, hsijax.Cube, Verdict]:
-    config = configs.load("ipnet", overrides)
-    weights = training.train(config, None, damaged.as_scene())
-    return weights, *evaluation.repair(config, weights, damaged)
-
-
 def gains(truth: np.ndarray, damaged: np.ndarray, *estimates: np.ndarray) -> list[str]:
     """Decibels over the biharmonic fill, pooled over the removed values."""
     fills = evaluation.biharmonic(damaged), *estimates
@@ -67,18 +54,25 @@ def gains(truth: np.ndarray, damaged: np.ndarray, *estimates: np.ndarray) -> lis
     return [f"{10 * np.log10(errors[0] / error):+.2f}" for error in errors[1:]]
 
 
-def ablations(data: Path) -> None:
-    """Indian Pines, as in the paper's Table III, which `experiments.reproduce` prints."""
+def print_pines(fills: dict[str, np.ndarray]) -> None:
     truth, damaged = benchmark.indian_pines()
-    fills = {}
-    for name, overrides in ABLATIONS.items():
-        weights, repaired, _ = fitted_and_repaired(damaged, overrides)
-        fills[name] = repaired.data
-    simple, rows = evaluation.baselines(configs.load("ipnet"), weights, damaged), []
-    for name, fill in (simple | fills).items():
-        scores = evaluation.score(truth.data, damaged.data, fill)
-        rows.append([name, f"{scores['psnr']:.2f}", f"{scores['ssim']:.4f}"])
+    scores = {name: evaluation.score(truth.data, damaged.data, fills[name]) for name in fills}
+    rows = ([name, f"{own['psnr']:.2f}", f"{own['ssim']:.4f}"] for name, own in scores.items())
     measure.print_table(["Indian Pines", "PSNR", "SSIM"], rows)
+
+
+def pines(data: Path) -> None:
+    """The shipped weights, by the protocol of the paper's Table III."""
+    (_, damaged), model = benchmark.indian_pines(), hsijax.load("ipnet")
+    simple = evaluation.baselines(model.config, model.weights, damaged)
+    print_pines(simple | {"shipped": model.predict(damaged).data})
+
+
+def ablations(data: Path) -> None:
+    """Fits to the same damaged scene."""
+    _, damaged = benchmark.indian_pines()
+    models = {name: hsijax.load("ipnet", keys | {"fit": True}) for name, keys in ABLATIONS.items()}
+    print_pines({name: model.predict(damaged).data for name, model in models.items()})
 
 
 def radiance(data: Path) -> None:
@@ -86,8 +80,9 @@ def radiance(data: Path) -> None:
     for path in sorted(data.glob("radiance/test/*.tif")):
         truth = hsijax.read(path)
         damaged = benchmark.damaged(truth, holes := stripes_and_cloud(truth.data.shape))
-        weights, repaired, verdict = fitted_and_repaired(damaged)
-        classical = evaluation.baselines(configs.load("ipnet"), weights, damaged)
+        model = hsijax.load("ipnet")
+        repaired, verdict = evaluation.repair(model.config, model.weights, damaged)
+        classical = evaluation.baselines(model.config, model.weights, damaged)
         fills = kriging(damaged.data, holes), classical[evaluation.CLASSICAL], repaired.data
         actual = np.sqrt(np.mean((repaired.data - truth.data)[holes] ** 2))
         facts = f"{verdict.trust:.2f}", f"{verdict.rmse:.0f}", f"{actual:.0f}"
@@ -110,19 +105,5 @@ def some_bands(data: Path) -> None:
     measure.print_table(["dB over biharmonic", "regression", OURS], rows)
 
 
-def cost(data: Path) -> None:
-    """From file to file, with the fit, and with no compiled code to start from."""
-    _, damaged = benchmark.indian_pines()
-    rows = []
-    for repeats in ((1, 1, 1), (2, 5, 1)):
-        cube = dataclasses.replace(damaged, data=np.tile(damaged.data, repeats))
-        with tempfile.TemporaryDirectory() as scratch:
-            hsijax.write(source := Path(scratch, "damaged.tif"), cube)
-            run = measure.hsijax("--config=ipnet", f"--input={source}", f"--output={scratch}/a.tif")
-        size = " x ".join(map(str, cube.data.shape))
-        rows.append([size, f"{run.seconds:.0f}", f"{run.megabytes:.0f}"])
-    measure.print_table(["cube", "seconds", "peak MB"], rows)
-
-
 if __name__ == "__main__":
-    measure.run_tables(__doc__, ablations, radiance, some_bands, cost)
+    measure.run_tables(__doc__, pines, ablations, radiance, some_bands)

@@ -1,7 +1,9 @@
 """What the experiments share: a command line, Markdown tables, and the cost of a process."""
 
 import argparse
+import compileall
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -9,6 +11,8 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+RELEASE = "0e48242"
 
 
 class Cost(NamedTuple):
@@ -58,6 +62,15 @@ def python(*arguments: object, cache: Path | None = None, checkout: Path | None 
 def hsijax(*arguments: object, cache: Path | None = None, checkout: Path | None = None) -> Cost:
     """Runs the command as a user would."""
     return python("-m", "hsijax.main", *arguments, cache=cache, checkout=checkout)
+
+
+def release(folder: Path) -> Path:
+    """A checkout of the last release. Both it and ours are byte-compiled, as by pip."""
+    subprocess.run(["git", "archive", f"--output={folder}/release.zip", RELEASE], check=True)
+    shutil.unpack_archive(folder / "release.zip", folder / RELEASE)
+    for checkout in folder / RELEASE, Path():
+        compileall.compile_dir(checkout / "hsijax", quiet=1)
+    return folder / RELEASE
 
 
 _WATCH = """

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from hsijax.sensors.point_spread import PointSpread
 from hsijax.solvers import wiener
 
-_WIDTHS = np.geomspace(0.2, 1.5, 36)  # that are tried, in input pixels
+_WIDTHS = np.geomspace(0.29, 1.5, 36)  # in input pixels. A square pixel alone has the least.
 _SLOPE = 1.3  # of the ground's power law. Were it free, it could stand in for the blur.
 _KEPT = 0.72  # output pixels of blur that are left in, as a real sensor of that resolution has
 _RATIOS = np.geomspace(1e-10, 1e4, 57)

@@ -177,7 +177,7 @@ def test_a_stale_proj_database_and_a_narrow_code_page_stop_nothing(tmp_path):
     settings.pop("PROJ_DATA", None)
     done = subprocess.run([sys.executable, "-c", script, source], env=settings, capture_output=True)
     assert done.returncode == 0, done.stderr
-    assert b"PROJ_LIB" in done.stderr and b"\\u6e56" in done.stdout and b"32633" in done.stdout
+    assert all(text in done.stdout for text in (b"PROJ_LIB", b"\\u6e56", b"32633"))
 
 
 def test_damaged_compiled_code_is_written_anew(tmp_path):

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import logging
+import shutil
 
 import numpy as np
 import pytest
@@ -65,6 +66,22 @@ def run(command, settings, tmp_path_factory):
     flags = (f"--config.{key}={value}" for key, value in settings.items())
     assert command("--config=inss:smoke", f"--workdir={workdir}", *flags) == 0
     return workdir
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_scoring_a_run_takes_its_data_unless_a_file_names_other(
+    own, run, command, tmp_path, capsys
+):
+    hsijax.write(tmp_path / "other/z.tif", radiance(9))
+    keys = {"data.eval": str(tmp_path / "other")} if own else {}
+    (tmp_path / "mine.py").write_text(
+        f"from hsijax import config\nget_config = lambda _: config.load('inss:smoke', {keys!r})"
+    )
+    shutil.copy(run / "weights.npz", tmp_path)
+    assert command(f"--config={tmp_path}/mine.py", "--mode=eval", f"--workdir={tmp_path}") == 0
+    printed = capsys.readouterr()
+    assert ("As in the run: " in printed.err) != own and printed.out.isascii()
+    assert ("z.tif" in (tmp_path / "metrics.json").read_text()) == own
 
 
 def test_a_run_leaves_a_cube_in_the_training_units_and_a_report(run):

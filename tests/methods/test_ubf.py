@@ -77,12 +77,37 @@ def draw(source, count, seed=0, **overrides):
     return np.stack([sample["cube"].data for sample in model.sample(count, seed)])
 
 
+def test_stylegan3_says_that_it_stays_in_float32(caplog):
+    keys = {"generator": "stylegan3", "precision": "bfloat16", "data.train": "absent"}
+    with pytest.raises(hsijax.UserError, match="absent"):
+        training.train(configs.load("ubf:smoke", keys), None)
+    assert "stay in float32" in caplog.text
+
+
 def test_training_reports_scores_beside_baselines(root):
     found = json.loads((root / "run/metrics.json").read_text())
     assert 0 < found["frechet"] < found["baselines"]["white noise"]["frechet"]
     assert 0 < found["sam"] < 2  # Each cube's mean spectrum is over 7 degrees away.
     assert found["details"]["classes"] == ["field", "sea", "town"]
     assert "Nearest training crops" in (root / "run/report.html").read_text()
+
+
+def test_photographs_become_cubes_of_their_own_shapes(root, tmp_path, command):
+    flags = "--config=ubf", f"--weights={root}/run", f"--output={tmp_path}/out"
+    assert command(*flags, f"--input={root}/photos") == 0
+    cube, abundances = (
+        hsijax.read(tmp_path / f"out/sea/c{end}.tif") for end in ("", ".abundances")
+    )
+    endmembers = io.read_library(tmp_path / "out/sea/c.endmembers.csv", reflectance=False).spectra
+    np.testing.assert_allclose(cube.data, abundances.data @ endmembers, rtol=1e-4)
+    np.testing.assert_allclose(cube.wavelengths, WAVELENGTHS, atol=1e-3)
+
+    halves = np.full((32, 32, 3), 0.2)
+    halves[:, 16:, 0] = 0.9
+    made = hsijax.load(root / "run").predict(hsijax.Cube(halves)).data
+    steps = np.abs(np.diff(made, axis=1)).sum(axis=(0, 2))
+    assert steps.argmax() == 15
+    assert command(*flags, f"--input={root}/cubes/field/a.tif") == 2
 
 
 def test_prediction_writes_cubes_that_are_their_abundances_mixed(root, tmp_path, command):

@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 from flax.training.train_state import TrainState
 
-from hsijax import Cube, UserError
+from hsijax import Cube, UserError, io
 from hsijax import config as configs
 from hsijax.data.pipeline import endless
 from hsijax.errors import Diverged, Interrupted
 from hsijax.evaluation.report import OURS, Report
 from hsijax.inference import weights
-from hsijax.training import loop, optimizers, workdir
+from hsijax.training import checkpoints, loop, optimizers, workdir
 
 
 def settings(**overrides):
@@ -125,7 +125,38 @@ def test_parameters_that_a_finite_loss_hides_are_not_saved(tmp_path):
     assert not list(tmp_path.glob("checkpoints/*"))
 
 
-def test_a_damaged_checkpoint_falls_back_to_the_one_before(tmp_path, unbroken, caplog):
+@pytest.fixture
+def no_pauses(monkeypatch):
+    monkeypatch.setattr(checkpoints, "_PAUSES", (0, 0))
+
+
+def test_one_failed_read_costs_no_checkpoint(tmp_path, unbroken, no_pauses, monkeypatch, caplog):
+    def restore(self, *arguments, real=checkpoints.ocp.CheckpointManager.restore, **named):
+        if next(failures, False):
+            raise OSError("The drive is away.")
+        return real(self, *arguments, **named)
+
+    loop.fit(gan(settings()), settings(), tmp_path)
+    failures = iter([True, False, True])
+    monkeypatch.setattr(checkpoints.ocp.CheckpointManager, "restore", restore)
+    assert_same(loop.fit(gan(settings()), settings(), tmp_path), unbroken)
+    assert "damaged" not in caplog.text and not (tmp_path / "unreadable_checkpoints").exists()
+
+
+@pytest.mark.parametrize("given", ["data", "data/a.hdr", "data/a.img"])
+def test_a_run_does_not_resume_on_changed_contents(given, tmp_path):
+    io.write(tmp_path / "data/a.hdr", Cube(np.ones((4, 4, 2))))
+    config, run = settings(**{"data.train": tmp_path / given}), tmp_path / "data/run"
+    workdir.record(run, config)
+    (run / "checkpoints/4").mkdir(parents=True)
+    (tmp_path / "data/a.img.aux.xml").write_text("as QGIS leaves it")
+    workdir.record(run, config)
+    io.write(tmp_path / "data/a.hdr", Cube(np.full((4, 4, 2), 2)))
+    with pytest.raises(UserError, match="has changed since"):
+        workdir.record(run, config)
+
+
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(tmp_path, unbroken, no_pauses, caplog):
     def damage(step):
         for file in (tmp_path / "checkpoints" / step / "state").rglob("*"):
             if file.is_file():
@@ -135,6 +166,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(tmp_path, unbroken, c
     damage("12")
     assert_same(loop.fit(gan(settings()), settings(), tmp_path), unbroken)
     assert "12 is damaged" in caplog.text
+    assert list(tmp_path.glob("unreadable_checkpoints/12-*/state"))
     damage("8"), damage("12")
     with pytest.raises(UserError, match="No checkpoint"):
         loop.fit(gan(settings()), settings(), tmp_path)
