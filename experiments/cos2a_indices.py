@@ -57,14 +57,14 @@ def features(sentinel: np.ndarray) -> np.ndarray:
 
 
 def regressions(known: np.ndarray, values: np.ndarray, asked: np.ndarray) -> list[np.ndarray]:
-    """Ridge at four strengths, on the bands and on all features, and nearest neighbours."""
+    """Nearest neighbours, and ridge on the bands, on all features, and on the red edge alone."""
     mean, spread = known.mean(axis=0), known.std(axis=0)
     known, asked, centred = (known - mean) / spread, (asked - mean) / spread, values - values.mean()
     guesses = [centred[KDTree(known[:, :10]).query(asked[:, :10], 30)[1]].mean(axis=1)]
-    for count, strength in itertools.product((10, known.shape[1]), (1e-3, 1e-2, 0.1, 1)):
-        part = known[:, :count]
-        gram = part.T @ part / len(part) + strength * np.eye(count)
-        guesses.append(asked[:, :count] @ np.linalg.solve(gram, part.T @ centred / len(part)))
+    for used, strength in itertools.product(np.s_[:10, :, -1:], np.geomspace(1e-3, 100, 6)):
+        part = known[:, used]
+        gram = part.T @ part / len(part) + strength * np.eye(part.shape[1])
+        guesses.append(asked[:, used] @ np.linalg.solve(gram, part.T @ centred / len(part)))
     return [guess + values.mean() for guess in guesses]
 
 

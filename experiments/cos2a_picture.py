@@ -1,8 +1,12 @@
-"""Draws the README's picture: part of a real scene before and after, and three of its spectra.
+"""Draws the pictures of the README and of the guide, from part of a real scene.
 
-python -m experiments.cos2a_picture --data DIR
+python -m experiments.cos2a_picture --data DIR [picture]
 """
 
+import contextlib
+import re
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +17,7 @@ import hsijax
 from experiments import measure
 from hsijax.evaluation import colour
 
+DOCS = Path(__file__).parents[1] / "docs"
 AREA = np.s_[474:594, 660:780]
 INFRARED = (2190, 1610, 705)  # nm; Sentinel-2 has these at 20 m only
 
@@ -27,7 +32,8 @@ def covers(sentinel: np.ndarray) -> dict[str, tuple[np.ndarray, str]]:
     }
 
 
-def picture(data: Path) -> None:
+def readme(data: Path) -> None:
+    """Before and after, and three spectra."""
     scene = hsijax.read(next(data.glob("sentinel2/*T48QUE*")))
     cube = hsijax.load("cos2a").predict(scene)
     sentinel, spectra = scene.data[AREA], cube.data[AREA]
@@ -54,8 +60,30 @@ def picture(data: Path) -> None:
     plot.set(title="Dots went in, and lines came out", xlabel="nm", ylabel="reflectance")
     plot.spines[["top", "right"]].set_visible(False)
     plot.legend(frameon=False, borderaxespad=0, handlelength=1)
-    figure.savefig(Path(__file__).parents[1] / "docs/cos2a.png", dpi=100)
+    figure.savefig(DOCS / "cos2a.png", dpi=100)
+
+
+def guide(data: Path) -> None:
+    """Three maps, and what the guide's own script draws."""
+    scene = next(data.resolve().glob("sentinel2/*T48QUE*"))
+    model = hsijax.load("cos2a", {"predict.uncertainty": True, "area.pixels": (440, 620, 200, 200)})
+    [script] = re.findall(r"```python\n(.*?)```", (DOCS / "guide.md").read_text(), re.DOTALL)
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        model.convert(scene, "cube.vrt")
+        exec(script)
+        shutil.copy("spectrum.png", DOCS / "guide_spectrum.png")
+        cube, error = hsijax.read("cube.vrt"), hsijax.read("cube.uncertainty.tif").data[..., 0]
+
+    figure = Figure((9.6, 3.2), layout="constrained")
+    panels = figure.subplots(1, 3, subplot_kw={"xticks": [], "yticks": []})
+    views = {"True colour": (640, 550, 470), "Infrared: 2190, 1610 and 860 nm": (2190, 1610, 860)}
+    for axes, (title, bands) in zip(panels, views.items(), strict=False):
+        axes.imshow(colour.composite(cube, bands))
+        axes.set_title(title)
+    panels[2].set_title("Expected error, in reflectance")
+    figure.colorbar(panels[2].imshow(error, vmin=0, vmax=np.percentile(error, 99)), shrink=0.9)
+    figure.savefig(DOCS / "guide_maps.png", dpi=85)
 
 
 if __name__ == "__main__":
-    measure.run_tables(__doc__, picture)
+    measure.run_tables(__doc__, readme, guide)
