@@ -16,6 +16,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
+
 
 def tune_process() -> None:
     """For the speed of the tiler. It is best called before NumPy is imported."""
@@ -67,13 +69,10 @@ def _mending(show: Callable[..., None], message: Warning | str, *rest: Any, **na
     """
     import jax
 
-    if found := re.match(
-        r"Error reading persistent compilation cache entry for '(.+?)'", str(message)
-    ):
+    if found := _UNREADABLE.match(str(message)):
+        cache = Path(jax.config.values["jax_compilation_cache_dir"])
         with contextlib.suppress(OSError):
-            for entry in Path(jax.config.jax_compilation_cache_dir).glob(
-                f"{glob.escape(found[1])}-*-cache"
-            ):
+            for entry in cache.glob(f"{glob.escape(found[1])}-*-cache"):
                 entry.unlink()
             logging.getLogger(__name__).info("Some cached code was damaged, and is compiled anew.")
             return

@@ -139,7 +139,7 @@ def plan_with(
     fwhm = facts["fwhm_nm"] and np.array(facts["fwhm_nm"])
     good = np.array(facts["good_bands"]) if facts.get("good_bands") else None
     shape = (*size, len(wavelengths))
-    bands = {"wavelengths": wavelengths, "fwhm": fwhm, "good_bands": good}
+    bands: dict[str, Any] = {"wavelengths": wavelengths, "fwhm": fwhm, "good_bands": good}
     outputs = {MAIN: Header(shape, quantity=facts.get("quantity"), **bands, **place)}
     if names:
         outputs["abundances"] = Header((*size, len(names)), band_names=names, **place)

@@ -42,7 +42,7 @@ def task(config: ConfigDict) -> loop.Task[TrainState]:
         numbers = (number + 7 * np.arange(len(_SIDES))) % config.data.maps
         return [_example(rng, int(n), scale) for n, scale in zip(numbers, _SIDES, strict=True)]
 
-    def correction(params: Any, linear: Array, batch: Example, scale: int) -> Array:
+    def correction(params: Any, linear: Any, batch: Example, scale: int) -> Array:
         units, noise = batch.units[:, None, None], batch.noise / batch.units
         detail: Any = network.apply({"params": params}, linear / units, noise, batch.setting, scale)
         return jax.vmap(wiener.Filter.unseen)(batch.filter, units * detail)
@@ -98,11 +98,11 @@ def _example(rng: np.random.Generator, number: int, scale: int) -> Example:
 
     knee, slope = log_uniform(rng, 0.03, 0.2), rng.uniform(1.25, 1.6)
     noise = level * rng.lognormal(0, 0.15, GENERAL_AXES)
-    prior = wiener.Prior(*np.float32(np.broadcast_arrays(knee, slope, 0, noise)))
+    prior = wiener.Prior(*np.array(np.broadcast_arrays(knee, slope, 0, noise), np.float32))
     noiseless = wiener.Filter.of(prior, sensor, side, side)
     shares = wiener.cosine_transform(clean) ** 2 / noiseless.seen
     power = shares.reshape(-1, GENERAL_AXES)[1:].mean(axis=0) * rng.lognormal(0, 0.5) + 1e-12
-    prior = prior._replace(ratio=np.float32(np.clip(noise**2 / power, 1e-10, 1e5)))
+    prior = prior._replace(ratio=np.clip(noise**2 / power, 1e-10, 1e5).astype(np.float32))
     example = Example(
         fine,
         coarse,

@@ -1,5 +1,6 @@
 """RDN-DL on a scene."""
 
+import dataclasses
 import logging
 import math
 from pathlib import Path
@@ -121,8 +122,8 @@ class Converter(struct.PyTreeNode):
 def _enlarged(scene: Scene, scale: int) -> Header:
     rows, columns, bands = scene.shape
     transform = scene.transform and scene.transform * Affine.scale(1 / scale)
-    changes = {"transform": transform, "encoding": None}
-    return Header((rows * scale, columns * scale, bands), **scene.metadata() | changes)
+    same = Header((rows * scale, columns * scale, bands), **scene.metadata())
+    return dataclasses.replace(same, transform=transform, encoding=None)
 
 
 def _trim(image: Image, margin: int) -> Image:
