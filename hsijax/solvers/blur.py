@@ -8,13 +8,13 @@ from jaxtyping import Float
 from hsijax.sensors.point_spread import PointSpread
 from hsijax.solvers import wiener
 
-_WIDTHS = np.geomspace(0.29, 1.5, 36)  # in input pixels. A square pixel alone has the least.
+_WIDTHS = np.geomspace(0.32, 1.5, 36)  # in input pixels. A square detector alone gives 0.29.
 _SLOPE = 1.3  # of the ground's power law. Were it free, it could stand in for the blur.
 _KEPT = 0.72  # output pixels of blur that are left in, as a real sensor of that resolution has
 _RATIOS = np.geomspace(1e-10, 1e4, 57)
 _CHANNELS, _RINGS = 3, 16
 _INDEPENDENT = 0.15  # A real image tells as much as this share of independent cosines would.
-_QUANTILE = 0.3  # Too little blur costs far less than too much.
+_QUANTILE = 0.4  # Too little blur costs far less than too much.
 
 
 def estimate(
