@@ -25,6 +25,7 @@ from hsijax.training import loop
 
 KEYS = {"steps": 6000, "data.rgb": (665, 560, 490), "data.relight": 0.4}
 SIDE, SIMULATED, CONVERTED = 32, 500, 400  # Each scene is small, so that there can be many.
+GLINT = 0.025  # of reflectance, at most
 
 
 def simulated(data: Path, rng: np.random.Generator) -> list[np.ndarray]:
@@ -49,6 +50,8 @@ def converted(data: Path, rng: np.random.Generator) -> list[np.ndarray]:
 def collection(data: Path) -> cubes.Collection:
     rng, bands = np.random.default_rng(0), {"wavelengths": aviris.WAVELENGTHS, "fwhm": aviris.FWHM}
     made, real = simulated(data, rng), converted(data, rng)
+    for each in made + real:  # Glint and residual haze keep real water from being black.
+        each += GLINT * rng.random() ** 2
     return cubes.Collection(
         [hsijax.Cube(each, **bands).as_scene() for each in made + real],
         f"{len(made)} simulated landscapes, and {len(real)} Sentinel-2 crops that COS2A converted",
