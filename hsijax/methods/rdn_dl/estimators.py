@@ -48,12 +48,14 @@ class Corrected(Wiener):
 
     Attributes:
         units: Of each axis that the network corrects.
+        hull: The corners of that simplex.
     """
 
     network: Corrector | GeneralCorrector = struct.field(pytree_node=False)
     params: Any
     units: Float[np.ndarray, " axes"]
     steps: int = struct.field(pytree_node=False)
+    hull: Float[np.ndarray, "count count-1"]
 
     def __call__(self, coarse: Coarse) -> Fine:
         def half_turns(image: Array) -> Array:
@@ -64,13 +66,15 @@ class Corrected(Wiener):
             return wiener.unseen(detail, self.prior.first(detail.shape[-1]), self.sensor)
 
         def towards_simplex(_: int, image: Array) -> Array:
-            inside = constrained_abundances(image, self.corners, steps=20) @ self.corners
+            inside = constrained_abundances(image, self.hull, steps=20) @ self.hull
             return image + unseen(inside - image)
 
         estimate, axes, spanned = super().__call__(coarse), len(self.units), self.corners.shape[1]
         first = estimate[..., :axes]
         detail = (half_turns(first) + jnp.rot90(half_turns(jnp.rot90(first)), -1)) / 4
         estimate = estimate.at[..., :axes].add(unseen(detail))
+        if not self.steps:
+            return estimate
         sharp = jax.lax.fori_loop(0, self.steps, towards_simplex, estimate[..., :spanned])
         return estimate.at[..., :spanned].set(sharp)
 
@@ -129,12 +133,14 @@ def from_weights(weights: Weights, found: Survey) -> Wiener:
     steps = 3 if found.blind else 20  # Fine pixels stray outside a simplex of coarse ones.
     if model["kind"] == "general":
         scales, told = units(found.spreads[:GENERAL_AXES]), setting(found.prior, found.sensor)
-        return General(*linear, general_network(model), params, scales, steps, told)
+        hull = found.corners
+        if found.blind:  # A found simplex is loose, and it harms a scene that is no mixture.
+            steps, hull = 10 * found.is_mixture, 0.9 * hull + 0.1 * hull.mean(axis=0)
+        return General(*linear, general_network(model), params, scales, steps, hull, told)
     net = network(model, found.sensor.scale)
     if isinstance(net, Corrector):
-        return Corrected(
-            *linear, net, params, units(found.spreads[: len(found.corners) - 1]), steps
-        )
+        scales = units(found.spreads[: len(found.corners) - 1])
+        return Corrected(*linear, net, params, scales, steps, found.corners)
     return Published(*linear, net, params)
 
 

@@ -25,6 +25,7 @@ _MOST_ESTIMATED = 10  # endmembers
 _UNMIXED = 2048  # pixels
 _ROUNDING = 1e-7  # float32's share of error
 _FAINTEST = 1e-5  # component worth keeping, beside the strongest
+_EXACT = 1e-3  # noise, beside the same
 
 Spectra = Float[np.ndarray, "count bands"]
 
@@ -85,6 +86,12 @@ class Survey:
     windows: Float[np.ndarray, "windows rows columns count-1"]
     trusted: Bool[np.ndarray, "windows rows columns"]
     blind: bool
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether a few endmembers span the spectra, and there is hardly any noise to hide more."""
+        rank, bands = self.components.axes.shape
+        return rank < len(self.corners) <= bands / 2 and self.components.noise < _EXACT
 
 
 def survey(
