@@ -1,23 +1,38 @@
+import gc
 import logging
 import os
 import signal
 import tempfile
-from unittest import mock
+from importlib import metadata
 
 import pytest
 
+from hsijax.batch.process import tune_process
 from hsijax.main import main
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+tune_process()
 
 
 def pytest_configure(config):
-    """All workers and child processes share compiled code, and leave the user's cache alone."""
+    """Tests compile many tiny programs and hardly run them, so they compile as fast as JAX can.
+
+    All workers and child processes share the compiled code, and leave the user's cache alone.
+    """
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = tempfile.TemporaryDirectory()
         config.add_cleanup(cache.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.03"
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    if metadata.version("jaxlib").startswith("0.10."):  # Later ones abort on this flag.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, and the collector would scan them again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(scope="session")
@@ -34,14 +49,3 @@ def command():
             signal.signal(signal.SIGTERM, terminate)
 
     return run
-
-
-@pytest.fixture(scope="module")
-def quick_compilation():
-    """For modules that compile many tiny programs, and hardly run them."""
-    import jax
-
-    jax.config.update("jax_disable_most_optimizations", True)
-    with mock.patch.dict(os.environ, JAX_DISABLE_MOST_OPTIMIZATIONS="1"):  # for child processes
-        yield
-    jax.config.update("jax_disable_most_optimizations", False)

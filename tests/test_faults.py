@@ -1,4 +1,5 @@
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -28,14 +29,14 @@ def start(flags, **options):
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_a_stopped_prediction_leaves_the_older_output(number, flags, tmp_path):
     before, run = files(tmp_path), start(flags)
-    while not any(part.stat().st_size > 1e6 for part in tmp_path.glob(".cube.*")):
+    while not any(part.stat().st_size > 1e6 for part in tmp_path.glob(".cube.*/*")):
         assert run.poll() is None, run.stderr.read()
         time.sleep(0.005)
     run.send_signal(number)
     messages = run.communicate()[1]
     if number == signal.SIGKILL:
         assert run.returncode == -number
-        next(tmp_path.glob(".cube.*")).unlink()
+        shutil.rmtree(next(tmp_path.glob(".cube.*")))
     else:
         assert run.returncode == 128 + number and "Traceback" not in messages
     assert files(tmp_path) == before

@@ -6,27 +6,39 @@ import numpy as np
 import pystac
 import pytest
 from affine import Affine
+from IPython.core.formatters import DisplayFormatter
 from rasterio.crs import CRS
 
 from hsijax import config as configs
 from tests import items, scenes
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+def read(name):
+    notebook = nbformat.read(Path(__file__).parents[1] / f"colab/{name}.ipynb", as_version=4)
+    nbformat.validate(notebook)
+    return notebook
 
 
 def run(name, folder):
-    """The kinds of output that a notebook shows."""
-    notebook = nbformat.read(Path(__file__).parents[1] / f"colab/{name}.ipynb", as_version=4)
-    nbformat.validate(notebook)
-    nbclient.execute(notebook, cwd=folder)
+    """The kinds of output that a notebook shows in a kernel of its own."""
+    nbclient.execute(notebook := read(name), cwd=folder)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     return {kind for output in outputs for kind in output.get("data", {})}
 
 
 @pytest.mark.parametrize("method", configs.built_in())
-def test_every_cell_runs_and_shows_a_report_and_a_picture(method, tmp_path, monkeypatch):
+def test_every_cell_runs_and_shows_a_report_and_a_picture(method, command, tmp_path, monkeypatch):
+    """In this process, which has imported and traced much of it already."""
+    shown, names = [], {}
     monkeypatch.setenv("HSIJAX_PRESET", ":smoke")
-    assert {"text/html", "image/png"} <= run(method, tmp_path)
+    monkeypatch.setattr("IPython.display.display", shown.append)
+    monkeypatch.setattr("hsijax.notebook.main", lambda flags: command(*flags))
+    monkeypatch.chdir(tmp_path)
+    for cell in read(method).cells:
+        if cell.cell_type == "code":
+            exec(cell.source, names)
+    kinds = {kind for each in shown for kind in DisplayFormatter().format(each)[0]}
+    assert {"text/html", "image/png"} <= kinds
     assert list(tmp_path.glob("*.tif"))
 
 

@@ -45,7 +45,9 @@ def atomic(path: str | Path, stale: Iterable[Path] = ()) -> Iterator[Path]:
     except OSError as error:
         raise unwritable(path, error.strerror) from error
     for part in leftovers:
-        logger.warning("%s is from a write that never ended. Delete it, unless one runs.", part)
+        logger.warning(
+            "%s is from a write that was killed. Delete it, unless one is running.", part
+        )
     new, is_kept = folder / path.name, False
     try:
         yield new

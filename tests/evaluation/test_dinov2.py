@@ -11,8 +11,6 @@ from hsijax import UserError
 from hsijax.evaluation import dinov2
 from tests.evaluation.tiny_dinov2 import tiny_dinov2
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 TINY = [[-0.540686, 2.123715, -1.073353, -0.677429], [-0.505336, 1.91816, -1.108871, -1.037946]]
 PUBLISHED = [0.6192, 1.5558, 4.0802, 0.4835, 1.071, -0.4736]
 

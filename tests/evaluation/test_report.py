@@ -57,9 +57,9 @@ def test_json_is_strict():
 
 def test_the_text_table_is_aligned():
     assert table(REPORT).splitlines() == [
-        "        PSNR (dB) ↑  SAM (°) ↓",
-        "hsijax        36.00       4.00",
-        "ridge         31.00       3.00",
+        "        PSNR (dB)  SAM (deg)",
+        "hsijax      36.00       4.00",
+        "ridge       31.00       3.00",
     ]
 
 

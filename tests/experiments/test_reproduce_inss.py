@@ -11,8 +11,6 @@ from hsijax import config as configs
 from hsijax.methods.inss import training
 from hsijax.models import patch_classifiers
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def counts(abundances, bands):
     """Mixtures of a rising, a falling and an arched spectrum."""

@@ -1,15 +1,11 @@
 """RDN-DL's Table 1, on a generated stand-in for Urban."""
 
-import pytest
-
 from experiments.reproduce.__main__ import main
 from hsijax import config as configs
 from hsijax.inference import weights
 from hsijax.methods.rdn_dl.benchmark import patch_scores
 from hsijax.sensors.point_spread import PointSpread
 from tests.methods.mixtures import ABUNDANCES, ENDMEMBERS, save_mixture
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def test_the_table_keeps_the_papers_protocol_under_any_preset(tmp_path, capsys):

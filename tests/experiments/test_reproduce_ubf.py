@@ -13,8 +13,6 @@ from experiments.reproduce.__main__ import main
 from hsijax.inference import weights
 from hsijax.methods.ubf import downstream
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 QUICK = "--preset=smoke", "--config.steps=1", "--config.unmixing.steps=1"
 
 

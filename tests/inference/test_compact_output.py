@@ -18,8 +18,6 @@ from hsijax.inference.blocks import Factored
 from hsijax.inference.tiler import MAIN, Plan
 from tests.scenes import PLACE, delivered, files, pair, sentinel
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 WAVELENGTHS = np.array([865.0, 490, 560, 665, 700, 695, *range(1000, 2400, 50)])
 SPECTRA = np.random.default_rng(0).uniform(0.02, 0.3, (3, len(WAVELENGTHS))).astype(np.float32)
 SHARES = np.random.default_rng(1).uniform(0, 0.6, (60, 90, 3)).astype(np.float32)

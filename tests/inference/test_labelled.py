@@ -26,8 +26,6 @@ from hsijax.sensors.sentinel2 import BANDS
 from tests import items, scenes
 from tests.scenes import PLACE
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 # Each set of outputs and shape of tile is a compilation, so nearly all tests share these.
 KEYS = {"predict.uncertainty": True, "predict.blur": "0", "predict.shift": "0"}
 TILE = 24

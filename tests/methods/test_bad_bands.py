@@ -23,8 +23,6 @@ from hsijax.sensors.blocks import block_copy
 from tests.methods.fields import HOLES, cube, damaged, fields, rmse
 from tests.scenes import pair
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 TRUTH = fields()
 BORDER = (np.indices(HOLES.shape).sum(axis=0) < 12) | (np.arange(56) > 51)
 EMPTY, BAD = np.isin(range(12), (3, 11)), np.isin(range(12), (3, 8, 11))

@@ -1,11 +1,11 @@
 """What every method promises, at smoke size."""
 
+import multiprocessing
 import os
 import re
 import signal
-import subprocess
-import sys
-from pathlib import Path
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import chex
 import jax
@@ -24,8 +24,6 @@ from hsijax.methods.ubf.prediction import as_trained
 from hsijax.sensors import aviris
 from hsijax.training import loop
 from tests.scenes import PLACE, pair, sentinel
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def pines(rows, columns, bands=slice(None), stripe=slice(0)):
@@ -49,35 +47,49 @@ def result(model):
     return model.predict(make()) if make else next(model.sample(1))[MAIN]
 
 
-def train_until(step, method, workdir):
-    """Runs the smoke preset's last stage up to a step, and stops it as Ctrl-C would."""
-    config, add = configs.load(f"{method}:smoke", {"batch_size": 4}), loop._Curves.add
+def settings(run):
+    """Those of the run in this folder. The notebooks' tests score the embedded scenes whole."""
+    scored = run.with_name("scored.tif")
+    if not scored.exists():
+        simulated = hsijax.Cube(pair().cube, wavelengths=aviris.WAVELENGTHS)
+        hsijax.write(scored, simulated if run.name == "cos2a" else pines(64, 64))
+    return {"batch_size": 4, "data.eval": scored}
+
+
+def train_until(step, run, workdir):
+    """Repeats a run's last stage up to a step, and stops it as Ctrl-C would."""
+    method, add = run.name, loop._Curves.add
+    config = configs.load(f"{method}:smoke", settings(run))
 
     def add_then_signal(curves, done, metrics):
         add(curves, done, metrics)
-        if done == int(step) and (Path(workdir) / "checkpoints").exists():
+        if done == step and (workdir / "checkpoints").exists():
             signal.raise_signal(signal.SIGINT)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(loop._Curves, "add", add_then_signal)
-        methods.training(method).train(config, Path(workdir))
+        methods.training(method).train(config, workdir)
 
 
-def on_devices(count, function, *arguments):
-    """Calls a function of this module in a process that has several CPU devices."""
-    script = (
-        f"import sys, jax, tests.methods.test_contract as t; assert jax.device_count() == {count};"
-        f"t.{function}(*sys.argv[1:])"
-    )
-    devices = os.environ | {"JAX_NUM_CPU_DEVICES": str(count), "JAX_PLATFORMS": "cpu"}
-    subprocess.run([sys.executable, "-c", script, *map(str, arguments)], env=devices, check=True)
+def call(function, *arguments):
+    assert jax.device_count() == 4
+    globals()[function](*arguments)
+
+
+@pytest.fixture(scope="module")
+def on_four_devices():
+    """Calls a function of this module in another process, which all its tests share."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu"):
+            pool.submit(os.getpid).result()
+        yield lambda *arguments: pool.submit(call, *arguments).result()
 
 
 @pytest.fixture(scope="module", params=configs.built_in())
-def workdir(request, command, tmp_path_factory, quick_compilation):
+def workdir(request, command, tmp_path_factory):
     folder = tmp_path_factory.mktemp("run") / request.param
-    flags = f"--config={request.param}:smoke", "--config.batch_size=4", f"--workdir={folder}"
-    assert command(*flags) == 0
+    keys = (f"--config.{key}={value}" for key, value in settings(folder).items())
+    assert command(f"--config={request.param}:smoke", *keys, f"--workdir={folder}") == 0
     return folder
 
 
@@ -92,12 +104,14 @@ def test_a_run_is_exported_loaded_and_predicts(workdir, tmp_path):
     np.testing.assert_array_equal(result(hsijax.load(tmp_path / "weights.npz")).data, cube.data)
 
 
-def test_a_run_passed_from_one_device_to_four_and_back_ends_alike(workdir, tmp_path):
+def test_a_run_passed_from_one_device_to_four_and_back_ends_alike(
+    workdir, on_four_devices, tmp_path
+):
     method = workdir.name
-    train_until(2, method, tmp_path)
-    on_devices(4, "train_until", 4, method, tmp_path)
+    train_until(2, workdir, tmp_path)
+    on_four_devices("train_until", 4, workdir, tmp_path)
     halfway = hsijax.load(tmp_path).weights
-    config = configs.load(f"{method}:smoke", {"batch_size": 4, "readers": 3})
+    config = configs.load(f"{method}:smoke", settings(workdir) | {"readers": 3})
     resumed = methods.training(method).train(config, tmp_path)
 
     def distance(weights):
@@ -152,16 +166,16 @@ def pure_function(model):
 
 
 def under_each_transform(workdir, output):
-    """Saves the results for two inputs. It needs two devices, so it runs in a new process."""
+    """Saves the results for two inputs. It needs several devices."""
     compute, inputs = pure_function(hsijax.load(workdir))
-    chex.assert_devices_available(2, "cpu")
+    chex.clear_trace_counter()  # It counts by source code, which the methods share here.
     both = jax.tree.map(lambda *parts: np.stack(parts), *inputs)
     alone = np.stack([*map(jax.jit(chex.assert_max_traces(compute, n=1)), inputs)])
     np.savez(output, jit=alone, vmap=jax.jit(jax.vmap(compute))(both), pmap=jax.pmap(compute)(both))
 
 
-def test_the_network_gives_the_same_under_jit_vmap_and_pmap(workdir, tmp_path):
-    on_devices(2, "under_each_transform", workdir, tmp_path / "results.npz")
+def test_the_network_gives_the_same_under_jit_vmap_and_pmap(workdir, on_four_devices, tmp_path):
+    on_four_devices("under_each_transform", workdir, tmp_path / "results.npz")
     alone, *others = np.load(tmp_path / "results.npz").values()
     assert not np.allclose(*alone)
     for together in others:

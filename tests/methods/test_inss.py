@@ -229,9 +229,9 @@ def test_prediction_refuses(run, image, overrides, message):
         hsijax.load(run, overrides).predict(image)
 
 
-def test_prediction_needs_weights():
-    with pytest.raises(UserError, match="no weights of its own"):
-        hsijax.load("inss")
+def test_a_preset_needs_weights():
+    with pytest.raises(UserError, match="no weights ship for it"):
+        hsijax.load("inss:paper")
 
 
 @pytest.mark.parametrize(

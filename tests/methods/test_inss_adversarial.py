@@ -24,8 +24,6 @@ SMALL = {
     "discriminators.spacing": 2,
 }
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def task_of(config):
     return training.task(config, cubes.Collection([radiance().as_scene()], "a cube"))

@@ -89,7 +89,7 @@ def test_a_fit_is_taught_neither_real_holes_nor_held_out_pixels():
 def test_a_pixels_other_bands_are_used_and_no_network_is_fitted(caplog):
     gaps = HOLES[..., None] & (np.arange(12) % 3 == 0)
     with caplog.at_level(logging.INFO, "hsijax"):
-        whole = hsijax.load("ipnet").predict(cube(damaged(TRUTH, gaps))).data
+        whole = hsijax.load("ipnet", {"fit": True}).predict(cube(damaged(TRUTH, gaps))).data
     assert rmse(TRUTH, whole, gaps) < 3 and "No network is fitted" in caplog.text
     np.testing.assert_array_equal(whole[~gaps], TRUTH[~gaps])
 

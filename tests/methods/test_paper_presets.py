@@ -20,6 +20,7 @@ PREDICTIONS = {
     "inss": {"views": 1},
     "ubf": {"sampler": "ancestral", "noise": False, "temperature": 1},
 }
+MILLIONS = {"ddpm": 98, "stylegan3": 29, "vdvae": 115}  # of the generators' parameters
 SIZES = (
     "widths?|growth|latent|bottleneck|neurons|channel_base|channel_max|spatial|spectral"
     "|blocks|layers|stages|modules|crop|batch_size|steps|samples|checkpoint_every|remat"
@@ -32,12 +33,15 @@ SIZES = (
 
 def test_every_method_has_a_case():
     assert {method for method, _, _ in CASES.values()} == set(configs.built_in())
+    assert MILLIONS.keys() <= CASES.keys()
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_each_training_step_lowers_for_tpu_and_cuda(case):
     steps = paper_steps(case, {})
     assert len(steps) == (2 if CASES[case][0] == "ubf" else 1)
+    if case in MILLIONS:
+        assert round(steps[-1].parameters / 1e6) == MILLIONS[case]
     for step in steps:
         program = step.traced.lower(lowering_platforms=("tpu", "cuda")).as_text()
         assert "stablehlo.convolution" in program

@@ -12,8 +12,6 @@ from hsijax.methods.rdn_dl import benchmark, evaluation, settings, training
 from hsijax.sensors.point_spread import PointSpread
 from tests.methods.mixtures import ABUNDANCES, ENDMEMBERS, save_mixture
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 SENSOR = PointSpread(4, 2.0)
 
 

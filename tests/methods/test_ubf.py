@@ -20,8 +20,6 @@ from hsijax.training import workdir as workdirs
 from hsijax.training.checkpoints import Checkpoints
 from tests.scenes import files
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 WAVELENGTHS = np.linspace(420, 900, 12)
 ENDMEMBERS = 1000 * (1.2 + np.sin(np.outer([1, 2, 3], np.arange(12) / 4 + 2)))
 SMOKE = "--config=ubf:smoke"
@@ -44,7 +42,7 @@ def mixture(seed, lead=(0, 0, 0), side=32, noise=0.0):
 
 
 @pytest.fixture(scope="module")
-def root(tmp_path_factory, command, quick_compilation):
+def root(tmp_path_factory, command):
     """Two classes of cubes, photographs of a third, and a run on them in `run`."""
     root = tmp_path_factory.mktemp("ubf")
     hsijax.write(root / "cubes/field/a.tif", mixture(0, (3, 0, 0), noise=5))
@@ -229,7 +227,7 @@ def test_a_published_run_of_edition_1_resumes_and_samples_as_it_began(root, tmp_
 @pytest.mark.parametrize(
     ("arguments", "remedy"),
     [
-        ("--input=cubes --output=out --weights=run", "takes no --input"),
+        ("--input=other/e.tif --output=out.tif --weights=run", "a photograph has red"),
         ("--output=out", "needs --weights"),
         ("--output=out.tif --weights=run", "samples go into a folder"),
         ("--output=out --weights=run --config.num_samples=0", "at least 1"),
@@ -271,7 +269,7 @@ def test_a_mistake_is_refused_before_any_training(
 
 
 def test_models_say_whether_they_predict_or_sample(root):
-    with pytest.raises(hsijax.UserError, match="Use sample"):
+    with pytest.raises(hsijax.UserError, match="a photograph has red, green and blue"):
         hsijax.load(root / "run").predict(mixture(0))
     with pytest.raises(hsijax.UserError, match="Use predict"):
         hsijax.load("cos2a").sample(1)

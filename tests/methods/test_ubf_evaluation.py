@@ -17,8 +17,6 @@ from hsijax.methods.ubf.sources import Source
 from hsijax.methods.ubf.unmixer import Unmixer
 from tests.evaluation.tiny_dinov2 import tiny_dinov2
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 WAVELENGTHS = np.linspace(420, 900, 12)
 
 
@@ -42,7 +40,7 @@ def root(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def trained(root, quick_compilation):
+def trained(root):
     """On 10 of the 12 bands, and with no modes."""
     keys = {"data.train": root / "cube.tif", "data.rgb": root / "photos", "data.bands": "2-11"}
     keys |= {"steps": 1, "unmixing.steps": 1, "model.modes": 0, "generator": "vdvae"}

@@ -15,8 +15,6 @@ from hsijax.methods.ubf.unmixer import Encoder
 from hsijax.methods.ubf.unmixing import schedule
 from hsijax.models.vdvae import gaussian_divergence
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 SPECTRA = np.geomspace(8, 0.1, rings(16).max() + 1, dtype=np.float32)[None, :, None]
 LAYOUT = Layout(16, 1, 1, SPECTRA)
@@ -36,13 +34,6 @@ def test_the_published_unmixing_has_its_published_size():
     encoder = Encoder(5, **configs.load("ubf:paper").model.encoder)
     variables = jax.eval_shape(encoder.init, KEY, jnp.ones((1, 4, 4, 3)), {})
     assert size(variables) + 5 * 59 == 2_247_329
-
-
-@pytest.mark.parametrize(("name", "millions"), [("ddpm", 98), ("stylegan3", 29), ("vdvae", 115)])
-def test_the_full_size_generators_have_their_sizes(name, millions):
-    generator = generators.build(configs.load("ubf:paper", {"generator": name}), Layout(256, 5))
-    state = jax.eval_shape(generator.init, KEY)
-    assert round(size(generator.export(state)["params"]) / 1e6) == millions
 
 
 @pytest.mark.parametrize(

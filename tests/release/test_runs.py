@@ -12,8 +12,6 @@ from hsijax import config as configs
 from hsijax import methods
 from hsijax.training import workdir as workdirs
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 METHODS = "inss", "ipnet", "rdn_dl", "ubf"
 
 

@@ -10,15 +10,22 @@ import jax
 import numpy as np
 import pytest
 
+import hsijax
 from hsijax.inference import weights
+from tests.methods.fields import cube, fields
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
-FLAGS = "--config=cos2a:smoke", "--config.steps=24", "--config.checkpoint_every=6"
+FLAGS = "--config=rdn_dl:smoke", "--config.steps=24", "--config.checkpoint_every=6"
 
 
 @pytest.fixture
-def start(tmp_path):
+def flags(tmp_path):
+    """The method whose step is the quickest to compile, and a small scene."""
+    hsijax.write(tmp_path / "scene.tif", cube(fields(64, 64, bands=3)))
+    return *FLAGS, f"--config.data.eval={tmp_path}/scene.tif"
+
+
+@pytest.fixture
+def start(flags, tmp_path):
     """Starts two hosts of two devices each on loopback. None outlives the test."""
     started = []
 
@@ -31,7 +38,7 @@ def start(tmp_path):
             "JAX_NUM_CPU_DEVICES": "2",
             "JAX_COORDINATOR_BIND_ADDRESS": address,
         }
-        command = [sys.executable, "-m", "hsijax.main", *FLAGS, f"--workdir={tmp_path}/two"]
+        command = [sys.executable, "-m", "hsijax.main", *flags, f"--workdir={tmp_path}/two"]
         command += ["--hosts=2", f"--coordinator={address}"]
         started.extend(
             subprocess.Popen(
@@ -59,7 +66,9 @@ def await_a_new_checkpoint(workdir, hosts):
         time.sleep(0.01)
 
 
-def test_two_hosts_survive_a_kill_and_a_signal_and_end_as_one_would(start, command, tmp_path):
+def test_two_hosts_survive_a_kill_and_a_signal_and_end_as_one_would(
+    start, flags, command, tmp_path
+):
     hosts = start()
     await_a_new_checkpoint(tmp_path / "two", hosts)
     for host in hosts:
@@ -79,6 +88,6 @@ def test_two_hosts_survive_a_kill_and_a_signal_and_end_as_one_would(start, comma
     assert "Resuming" in first and "Resuming" in second
     assert "report.html" in first and "report.html" not in second
 
-    assert command(*FLAGS, f"--workdir={tmp_path}/one") == 0
+    assert command(*flags, f"--workdir={tmp_path}/one") == 0
     runs = [weights.load(tmp_path / name).arrays for name in ("one", "two")]
     jax.tree.map(functools.partial(np.testing.assert_allclose, atol=2e-4), *runs)
