@@ -15,7 +15,6 @@ from hsijax.models.patches import unfold
 Images = Float[Array, "batch rows columns channels"]
 
 PLACES = ("stage1", "stage2", "stage3", "middle", "decoder")  # that attention may follow
-SQUEEZES: dict[str, Callable[..., Array]] = {"max": jnp.max, "average": jnp.mean}
 EXCITATIONS = {"sigmoid": nn.sigmoid, "tanh": nn.tanh, "relu": nn.relu}
 
 _REDUCTION = 16
@@ -27,6 +26,17 @@ _OFFSETS = [
 ]
 
 
+def _greatest(pixels: Float[Array, "batch pixels channels"]) -> Float[Array, "batch 1 channels"]:
+    """By place. The gradient of `max` is NaN if XLA works out its input twice, unequally."""
+    return jnp.take_along_axis(pixels, pixels.argmax(axis=1, keepdims=True), axis=1)
+
+
+SQUEEZES: dict[str, Callable[[Array], Array]] = {
+    "max": _greatest,
+    "average": functools.partial(jnp.mean, axis=1, keepdims=True),
+}
+
+
 class ChannelAttention(nn.Module):
     """Squeeze-and-excitation (Hu et al., 2018): scales each channel by a view of all of them."""
 
@@ -36,7 +46,7 @@ class ChannelAttention(nn.Module):
     @nn.compact
     def __call__(self, features: Images) -> Images:
         channels = features.shape[-1]
-        summary = SQUEEZES[self.squeeze](features, axis=(1, 2), keepdims=True)
+        summary = SQUEEZES[self.squeeze](features.reshape(len(features), -1, channels))[:, None]
         hidden = nn.relu(nn.Dense(max(channels // _REDUCTION, 4), use_bias=False)(summary))
         return features * EXCITATIONS[self.excitation](nn.Dense(channels, use_bias=False)(hidden))
 
