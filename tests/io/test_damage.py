@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from hsijax import UserError
 from tests.io import damage
 
 TEXT = ".xml", ".json", ".hdr", ".txt", ".dim", ".vrt"
@@ -49,3 +50,11 @@ def test_text_reads_the_same_however_it_is_saved(name, tmp_path):
             keys = re.sub(r"(?m)^.*=", lambda key, case=case: case(key[0]), text)
             file.write_text(keys if is_plain else text)
         assert damage.outcome(name, path, truth) == "right", case
+
+
+@pytest.mark.parametrize("name", ["openeo", "AVIRIS"])
+def test_a_wrong_type_is_refused_before_hdf5_crashes_on_it(name, tmp_path):
+    path, text = damage.SCENES[name](tmp_path), b"\x19\x01\x01\x00\x10\x00\x00\x00"
+    path.write_bytes(path.read_bytes().replace(text, b"\x19\xff" + text[2:]))
+    with pytest.raises(UserError, match="corrupt"):
+        damage.read(name, path)

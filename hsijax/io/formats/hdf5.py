@@ -23,7 +23,9 @@ def opening(path: Path) -> Iterator[Any]:
 
     with decoding(path), contextlib.ExitStack() as on_failure:
         _check_heaps(path)
-        yield on_failure.enter_context(h5py.File(path, "r", locking=False))
+        file = on_failure.enter_context(h5py.File(path, "r", locking=False))
+        _check_types(file)
+        yield file
         on_failure.pop_all()
 
 
@@ -53,6 +55,17 @@ def _check_heaps(path: Path) -> None:
             at += step
 
 
+def _check_types(item: Any) -> None:
+    """HDF5 crashes on values of varying length that are marked as neither text nor a sequence."""
+    import h5py
+
+    own = [item.id] if isinstance(item, h5py.Dataset) else []
+    for stored in (*own, *map(item.attrs.get_id, item.attrs)):
+        kind = stored.get_type()  # Its encoding has two bytes, the class, and then that mark.
+        if kind.get_class() == h5py.h5t.VLEN and kind.encode()[3] & 0xF > 1:
+            raise ValueError("a type in its metadata is corrupt")
+
+
 def _number(raw: bytes, at: int, size: int) -> int:
     return int.from_bytes(raw[at : at + size], "little")
 
@@ -75,6 +88,7 @@ def find(group: Any, name: str) -> Any:
         if not isinstance(link, h5py.HardLink):
             return None
         group = group[part]
+        _check_types(group)
     if isinstance(group, h5py.Dataset):
         if group.external or group.is_virtual:
             return None
