@@ -95,7 +95,9 @@ def test_a_band_file_is_still_an_image_and_no_output_replaces_a_part(tmp_path):
             io.check_output(tmp_path / part, overwrite=True, inputs=[scene])
 
 
-@pytest.mark.parametrize("layout", ["browser", "browser floats", "earth engine", "openeo", "hls"])
+@pytest.mark.parametrize(
+    "layout", ["browser", "browser floats", "earth engine", "openeo", "hls", "envi bands", "vrt"]
+)
 def test_zero_is_no_data_in_every_band_and_a_measurement_in_one(layout, tmp_path):
     numbers = {band: values.copy() for band, values in NUMBERS.items()}
     for band, side in zip(BANDS, BLOCKS, strict=True):

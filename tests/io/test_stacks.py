@@ -70,7 +70,10 @@ def test_the_darkest_values_draw_a_warning(tmp_path, values, options, warning, c
 def test_special_values_are_masked_only_in_integer_files(tmp_path, tags):
     values = DN.copy()
     values[0, :4, 0] = 0, 65535, 1, 65534
-    assert_array_equal(np.isnan(load(stack(tmp_path, values, **tags)).data[0, :4, 0]), [1, 1, 0, 0])
+    gaps = np.isnan(load(stack(tmp_path, values, **tags)).data[0, :4, 0])
+    assert_array_equal(gaps, [bool(tags), 1, 0, 0])  # Without an offset, 0 may be dark water.
+    assert np.isnan(load(stack(tmp_path, values, nodata=0)).data[0, 0, 0])
+    assert np.isnan(load(stack(tmp_path, values), offset=-1000).data[0, 0, 0])
     assert load(stack(tmp_path, values.astype("f4"))).data[0, 0, 0] == 0
 
 

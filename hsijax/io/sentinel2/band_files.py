@@ -76,6 +76,7 @@ def open_band_files(path: Path, options: ReadOptions) -> Scene:
             )
         as_esa_names_them = bool(re.search(r"10m(/B02)?\.\w+$", files["B02"].as_posix()))
         source = Source(other_names, may_hold_offset=as_esa_names_them)
+        bands = planes.from_esa(bands) if as_esa_names_them else bands
         return to_reflectance(planes.stack(name, bands), options, source)
 
 

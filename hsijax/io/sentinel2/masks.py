@@ -1,11 +1,12 @@
 """Which values of a Sentinel-2 scene are no data."""
 
+import dataclasses
 import math
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from hsijax.cube import Encoding
+from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
 from hsijax.io.options import flag
 
@@ -13,10 +14,22 @@ _CLOUD_CLASSES = (3, 8, 9, 10)  # SCL: shadow, cloud of medium and high probabil
 
 
 def special_numbers(encoding: Encoding) -> tuple[int, ...]:
-    """ESA's marks for no data and saturation. Dark water reaches 0 in a file with another mark."""
+    """ESA's marks for saturation and no data.
+
+    An export may clamp dark water to 0. With the offset in the values, nothing is that dark.
+    """
     if np.dtype(encoding.dtype).kind not in "iu":
         return ()
-    return (65535,) if encoding.nodata and math.isfinite(encoding.nodata) else (0, 65535)
+    has_own_mark = encoding.nodata and math.isfinite(encoding.nodata)
+    return (0, 65535) if encoding.offset < 0 and not has_own_mark else (65535,)
+
+
+def without_special_numbers(scene: Scene, encoding: Encoding) -> Scene:
+    def window(rows: slice, columns: slice) -> Float[np.ndarray, "rows columns bands"]:
+        blank(values := np.array(scene.window(rows, columns)), special_numbers(encoding), encoding)
+        return values
+
+    return dataclasses.replace(scene, window=window)
 
 
 def blank_zero_pixels(values: Float[np.ndarray, "rows columns bands"], encoding: Encoding) -> None:

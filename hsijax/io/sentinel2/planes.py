@@ -37,7 +37,7 @@ class Plane:
     Attributes:
         read: Gives stored values, with NaN where a mask says that there are none.
         encoding: What those values mean. A source that knows better than the file replaces it.
-        has_special_numbers: Whether integers follow ESA, in whose files 0 and 65535 are no data.
+        has_special_numbers: Whether integers follow ESA, as `special_numbers` has them.
     """
 
     name: str
@@ -118,6 +118,15 @@ def stack(
     return Scene(
         shape, name, window, close, band_names=bands, encoding=decoders["B02"].encoding, **place
     )
+
+
+def from_esa(planes: Mapping[str, Plane]) -> dict[str, Plane]:
+    """A product's own integer files, in which 0 is no data though JPEG 2000 cannot declare it."""
+
+    def is_unmarked(plane: Plane) -> bool:
+        return plane.encoding.nodata is None and "int" in plane.encoding.dtype
+
+    return {key: p.stating(nodata=0) if is_unmarked(p) else p for key, p in planes.items()}
 
 
 def hold_reflectance(

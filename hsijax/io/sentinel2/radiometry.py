@@ -11,7 +11,7 @@ from jaxtyping import Float
 from hsijax.cube import Encoding, Scene
 from hsijax.errors import UserError
 from hsijax.io.options import ReadOptions, flag
-from hsijax.io.sentinel2 import platforms
+from hsijax.io.sentinel2 import masks, platforms
 from hsijax.io.sentinel2.names import BROWSER
 from hsijax.io.stored_values import rescale
 
@@ -52,6 +52,8 @@ def to_reflectance(scene: Scene, options: ReadOptions, source: Source) -> Scene:
         options = dataclasses.replace(options, scale=scale)
     scene = rescale(scene, options)
     new = scene.encoding or Encoding()
+    if new.offset < 0 and not old.offset:
+        scene = masks.without_special_numbers(scene, new)
     curves, reason = platforms.choose_curves(scene.name, options, source.file_name, source.platform)
     value = f"(value {new.offset / new.scale:+g})" if new.offset else "value"
     logger.info(

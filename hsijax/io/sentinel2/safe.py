@@ -71,7 +71,7 @@ def open_product(path: Path, options: ReadOptions) -> Scene:
         for band in bands.keys() & offsets.keys():
             offset = offsets[band] / quantification
             bands[band] = bands[band].stating(scale=1 / quantification, offset=offset)
-        scene = planes.stack(name, bands)
+        scene = planes.stack(name, planes.from_esa(bands))
         if offsets["B02"] and not is_whole and radiometry.is_too_dark(scene):
             logger.warning(
                 "%s: its values are too dark to hold the offset that its XML gives. If that has "
