@@ -30,6 +30,12 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
+def pytest_collection_modifyitems(items):
+    """Folders of quick tests go last, so that the workers end together."""
+    quick = "data", "evaluation", "inference", "io", "models", "sensors", "solvers"
+    items.sort(key=lambda item: item.path.parent.name in quick)
+
+
 def pytest_collection_finish():
     """Tracing makes millions of objects, and the collector would scan them again and again."""
     gc.freeze()
