@@ -19,15 +19,16 @@ def check_database() -> None:
     rasterio reads it anew for each file, and turns to its own database only without it.
     """
     for name in ("PROJ_DATA", "PROJ_LIB"):
-        if name in os.environ and not _works() and (own := PROJDataFinder().search_wheel()):
-            logger.warning(
-                "%s=%s names a PROJ database that rasterio cannot use, so rasterio's own is taken. "
-                "Unset the variable to silence this.",
-                *(name, os.environ.pop(name)),
-            )
-            set_proj_data_search_path(own)
-        if name in os.environ and not _works():
+        if name not in os.environ or _works():
+            continue
+        if not (own := PROJDataFinder().search_wheel()):
             raise UserError(f"{name} names a PROJ database that rasterio cannot use. Unset it.")
+        logger.warning(
+            "%s=%s names a PROJ database that rasterio cannot use, so rasterio's own is taken. "
+            "Unset the variable to silence this.",
+            *(name, os.environ.pop(name)),
+        )
+        set_proj_data_search_path(own)
 
 
 def _works() -> bool:
