@@ -51,7 +51,7 @@ def find(source: links.Place, output: Path, config: ConfigDict) -> list[Job]:
         deep = getattr(methods.prediction(config.method), "FOLDERS_ARE_CLASSES", False)
         found = _scenes_in(Path(source), output, deep)
         scenes, kind = [(path, None) for path in found], "a folder of scenes"
-    elif _is_folder_of_outputs(output) or (Path(source).is_dir() and not output.suffix):
+    elif _is_folder_of_outputs(output) or (_is_folder(source) and not output.suffix):
         scenes = [(source, None)]
     else:
         return [Job(source, output)]
@@ -109,6 +109,10 @@ def is_finished(output: Path) -> bool:
 
 def own_files(output: Path) -> Sequence[Path]:
     return writer_for(output).files(output)
+
+
+def _is_folder(source: links.Place) -> bool:
+    return isinstance(source, Path) and source.is_dir()
 
 
 def _is_folder_of_scenes(source: links.Place) -> bool:
