@@ -8,7 +8,7 @@ from hsijax.cube import Scene
 from hsijax.errors import UserError
 from hsijax.io.formats import envi
 
-_BUDGET = 2**30  # bytes that are read of a folder. Past it, each file is sampled.
+_BUDGET = 2**30  # bytes, in equal shares for a folder's files. A larger file is sampled.
 _PIECE, _FEWEST_PIECES = 2**14, 16
 # What viewers, file managers and our own predictions leave beside data.
 _LITTER = (".aux.xml", ".ovr", ".qml", ".quicklook.png", ".sta", ".enp", ".md", ".db", ".ini")
